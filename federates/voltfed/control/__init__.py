@@ -1,0 +1,1 @@
+"""Gradients, methods, device sets and costs. NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""The grid, the CC and the RCs as parties, and the transports that join them."""

@@ -1,0 +1,51 @@
+"""What a transport needs to know of the grid, the CC or an RC.
+
+A party is a plain object that turns messages into messages. A transport (HELICS, or the
+in-process scheduler) wakes it at the time it asks for, hands it what has arrived since it last
+woke, and sends what it returns. What is sent at one time arrives at any strictly later wake.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from voltfed.arrays import Floats
+
+NS_PER_S = 1_000_000_000
+
+Packet = dict[str, Floats]
+"""Vectors by topic key, all sent by one party at one time."""
+
+
+@dataclass(frozen=True)
+class Topic:
+    """One double vector that a party publishes."""
+
+    key: str
+    """The key without the federation's prefix, such as ``grid/rc1/voltages``."""
+    sender: str
+    """The party that publishes it: ``grid``, ``cc``, ``rc1``..."""
+    receiver: str | None = None
+    """The other end, for a topic that travels on a control link; else None."""
+    unit: str = ""
+    description: str = ""
+    names: tuple[str, ...] = ()
+    """What each element is, in order; empty where the length varies."""
+
+
+class Party(Protocol):
+    """The grid, the CC or an RC."""
+
+    name: str
+    publishes: Sequence[Topic]
+    subscribes: Sequence[Topic]
+    wake_ns: int | None
+    """When to call `act` next, in nanoseconds of simulated time; None once it has finished."""
+
+    def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
+        """Read what has arrived, set `wake_ns` to a later time, and return what to send.
+
+        With values, `inbox` has at most one packet a sender, with the newest vector of each topic
+        that it updated. With endpoints it has one more packet for each message delivered.
+        """
+        ...
