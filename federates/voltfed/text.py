@@ -1,0 +1,95 @@
+"""Read a user's text file, whatever program saved it."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from voltfed.errors import InputError
+
+MAX_FILE_BYTES = 512 * 2**20
+
+_MARKS = (  # UTF-32 comes first: its little-endian mark starts with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def check_file(path: Path) -> None:
+    """Refuse what is missing, is no regular file (a pipe would never end) or is too large."""
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, error) from None
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a device or a pipe"
+        raise InputError(f"{path}: this is {kind}, not a file")
+    if status.st_size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path}: the file has {status.st_size / 2**20:,.0f} MiB; "
+            f"the limit is {MAX_FILE_BYTES // 2**20} MiB"
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file that passes `check_file`."""
+    check_file(path)
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, without byte-order marks and with every line ending as `\\n`.
+
+    A byte-order mark decides the encoding. Without one it is `encoding` if that is given, or
+    else the first that fits of UTF-16, UTF-8 and the Western Windows code page, 1252.
+    """
+    return decode(read_bytes(path), path, encoding)
+
+
+def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
+    """What `read_text` makes of `data`, the content of the file `path`."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(data)
+    try:
+        text = data.decode(encoding) if encoding else _utf8_or_windows(data)
+    except LookupError:
+        raise InputError(f"{path}: {encoding!r} is not the name of a text encoding") from None
+    except UnicodeError as error:
+        before = data[: getattr(error, "start", 0)]
+        line = before.count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: this is not valid {encoding} text") from None
+    text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
+    if "\0" in text:
+        kind = "a workbook or an archive" if data.startswith((b"PK", b"\xd0\xcf")) else "binary"
+        raise InputError(f"{path}: the file is {kind}, not text")
+    # Files that were joined with `copy a+b` have marks in the middle too.
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Mostly Latin text in UTF-16 has a zero in every other byte."""
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if len(data) % 2 or max(even, odd) * 4 <= len(head) or min(even, odd) * 10 > max(even, odd):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _utf8_or_windows(data: bytes) -> str:
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1")  # five byte values have no meaning in code page 1252
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}")
