@@ -1,0 +1,123 @@
+"""The ``[federation]`` table: where the federates meet, and who else is there."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from voltfed_runner.scenario.base import Name, Seconds, Section
+
+LOOPBACK = "127.0.0.1"
+
+
+def _matching(pattern: str, advice: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"{text!r} cannot be used: {advice}")
+        return text
+
+    return AfterValidator(check)
+
+
+Host = Annotated[
+    str,
+    _matching(
+        r"[A-Za-z0-9][A-Za-z0-9.-]{0,252}",
+        "give a host name or an IPv4 address alone; the port goes in federation.port",
+    ),
+]
+Prefix = Annotated[
+    str,
+    _matching(r"(\w[\w./-]{0,63})?", "write up to 64 letters, digits and _ . / -, like 'north/'"),
+]
+FileName = Annotated[
+    str, _matching(r"\w([\w.-]{0,62}\w)?", "write up to 64 letters, digits and _ . -")
+]
+Deadline = Annotated[Seconds, Field(gt=0)]
+
+
+class Deadlines(Section):
+    """Wall-clock limits after which a run fails and names the federate at fault."""
+
+    start: Deadline = 120.0
+    """For the broker to answer and for every expected federate to join it."""
+    work: Deadline = 600.0
+    """For one piece of work by one of voltfed's federates, such as one power flow."""
+    silence: Deadline = 30.0
+    """For a process to answer at all. One that is merely slow still answers."""
+
+
+class ExtraFederate(Section):
+    """Another program that is started with the federation."""
+
+    name: FileName
+    """The name under which it joins; also names its log file."""
+    command: list[str] = Field(min_length=1)
+    """The program and its arguments. {python}, {broker}, {port}, {core}, {prefix}, {name} and
+    {out} are filled in."""
+    files: list[Path] = []
+    """Files that it needs. They are copied to the folder in which it starts."""
+    env: dict[str, str] = {}
+    """Environment variables for it."""
+
+
+class OtherFeeder(Section):
+    """A further scenario, with its own grid and controllers, in the same federation."""
+
+    scenario: Path
+    """Its scenario file, or a bundled scenario's name."""
+    folder: FileName
+    """The subfolder of the output folder that takes its results."""
+    prefix: Prefix = ""
+    """Its name prefix; the folder's name and a slash if not given."""
+
+
+class Federation(Section):
+    """How the federates reach each other, and which are started."""
+
+    broker: Host | None = None
+    """The host of a broker that someone else runs. Without it, voltfed starts one."""
+    port: int | None = Field(default=None, ge=1024, le=65000)
+    """The broker's port. A free one for voltfed's broker, HELICS's default for an outside one."""
+    core: Literal["zmq", "zmq_ss", "tcp", "tcp_ss"] = "zmq"
+    """The HELICS core type, which must be the broker's."""
+    interface: Host = LOOPBACK
+    """The address of this host on which the broker and the federates listen."""
+    prefix: Prefix = ""
+    """Put in front of every federate name, key and endpoint name."""
+    offset: Seconds = 0.0
+    """The HELICS time at which the scenario starts."""
+    real_time: bool = False
+    """Hold the grid back so that simulated time does not run ahead of the wall clock."""
+    transport: Literal["values", "endpoints"] = "values"
+    """What carries the control links. HELICS filters act on endpoints only."""
+    start: list[Name] = ["*"]
+    """Which of grid, cc, rc1, rc2... to start, by name or pattern. Others must supply the rest."""
+    wait_for: int = Field(default=0, ge=0, le=10_000)
+    """How many federates that are started elsewhere voltfed's broker waits for."""
+    deadlines: Deadlines = Deadlines()
+    federates: list[ExtraFederate] = []
+    feeders: list[OtherFeeder] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.wait_for and self.broker is not None:
+            raise ValueError("wait_for is for voltfed's own broker; tell yours with --federates")
+        if self.wait_for and self.port is None:
+            raise ValueError("wait_for needs a port, or the others cannot find the broker")
+        return self
+
+    def anchored(self, folder: Path) -> Self:
+        """The same table with its relative paths taken from `folder`, the scenario file's."""
+        federates = [
+            extra.model_copy(update={"files": [(folder / f).resolve() for f in extra.files]})
+            for extra in self.federates
+        ]
+        feeders = [
+            other.model_copy(update={"scenario": (folder / other.scenario).resolve()})
+            if other.scenario.suffix
+            else other
+            for other in self.feeders
+        ]
+        return self.model_copy(update={"federates": federates, "feeders": feeders})
