@@ -1,0 +1,63 @@
+"""Runs side by side."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from voltfed.errors import InputError
+from voltfed_runner.results.folder import read_summary
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_FIGURES = (
+    "feeder",
+    "method",
+    "status",
+    "steps",
+    "steps_outside",
+    "nodes_outside",
+    "worst_violation_pu",
+    "v_min",
+    "v_max",
+    "curtailed_kwh",
+    "shed_kwh",
+    "losses_kwh",
+    "curtailed_kw",
+    "shed_kw",
+    "losses_kw",
+    "tap_operations",
+    "capacitor_operations",
+    "rounds",
+    "cost",
+    "wall_seconds",
+)
+
+
+def compare(folders: Iterable[Path | str]) -> "DataFrame":
+    """A row a run, named after its folder, and a column a figure.
+
+    A time series has energies and a snapshot has powers. A figure that a run lacks is missing
+    (NA), and one that no run has is left out.
+    """
+    import pandas as pd
+
+    paths = [Path(out) for out in ([folders] if isinstance(folders, str | Path) else folders)]
+    if not paths:
+        raise InputError("nothing to compare: name at least one result folder")
+    runs = [_figures(read_summary(path)) for path in paths]
+    names = [Path(os.path.abspath(path)).name for path in paths]
+    if len(set(names)) < len(names):
+        names = [str(path) for path in paths]
+    columns: dict[str, Any] = {}
+    for figure in _FIGURES:
+        values = [run.get(figure) for run in runs]
+        if kinds := {type(value) for value in values if value is not None}:
+            gaps = kinds == {int} and None in values
+            columns[figure] = pd.array(values, dtype="Int64") if gaps else values
+    return pd.DataFrame(columns, index=pd.Index(names, name="run"))
+
+
+def _figures(summary: dict[str, Any]) -> dict[str, Any]:
+    return summary | summary.get("snapshot", {}) | summary.get("totals", {})

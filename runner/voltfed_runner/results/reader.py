@@ -1,0 +1,194 @@
+"""A result folder as arrays and data frames."""
+
+import io
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from voltfed.arrays import Floats
+from voltfed.errors import InputError
+from voltfed_runner.results import folder
+from voltfed_runner.results.files import read_json
+from voltfed_runner.results.parquet import Columns, read_table
+from voltfed_runner.results.totals import StepRow
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_ROUND_COLUMNS = ("round", "time_s", "v_min", "v_max", "cost")
+_CHUNK_BYTES = 1 << 18
+
+
+def load_results(out: Path | str) -> "Results":
+    """Open a result folder, whether its run finished, failed or is still going."""
+    return Results(Path(out), folder.read_summary(Path(out)))
+
+
+class Results:
+    """One run. The summary and the last values are in memory; histories are read on request.
+
+    Arrays are empty, or NaN, where a run failed before it had the values. In the frames of a
+    history, a column is a node or a device, and `nodes` or `devices` picks some by name.
+    """
+
+    def __init__(self, out: Path, summary: dict[str, Any]) -> None:
+        self.folder = out
+        self.summary = summary
+        self.status: str = summary["status"]
+        self.rounds: int = summary["rounds"]
+        self.cost: float | None = summary["cost"]
+        self.tables: dict[str, Columns] = {
+            name: read_table(path) if (path := folder.table_path(out, name)).exists() else {}
+            for name in folder.TABLES
+        }
+        """The columns of ``buses``, ``nodes`` and ``devices``; none if not yet written."""
+        nodes, devices, none = self.tables["nodes"], self.tables["devices"], np.empty(0)
+        self.nodes: tuple[str, ...] = tuple(nodes.get("node", ()))
+        self.v_pu: Floats = nodes.get("v_pu", none)
+        """(M,) in the order of `nodes`, as are the duals."""
+        self.dual_lower: Floats = nodes.get("dual_lower", none)
+        self.dual_upper: Floats = nodes.get("dual_upper", none)
+        self.devices: tuple[str, ...] = tuple(devices.get("device", ()))
+        self.p_kw: Floats = devices.get("p_kw", none)
+        """(D,) injected, in the order of `devices`."""
+        self.q_kvar: Floats = devices.get("q_kvar", none)
+
+    def __repr__(self) -> str:
+        return f"<Results {self.folder}: {self.status}, {self.rounds} rounds, cost {self.cost}>"
+
+    @cached_property
+    def scenario(self) -> dict[str, Any]:
+        """The scenario with every default filled in; empty if the run never started."""
+        return self._json(folder.SCENARIO)
+
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        """The versions of Python and the packages that ran it."""
+        return self._json(folder.VERSIONS)
+
+    def _json(self, name: str) -> dict[str, Any]:
+        return read_json(self.folder / name) if (self.folder / name).exists() else {}
+
+    def round_chunks(self) -> Iterator[Columns]:
+        """The columns of rounds.csv, some thousand rows at a time."""
+        path = self.folder / "rounds.csv"
+        if not path.exists():
+            return
+        try:
+            with path.open(encoding="utf-8") as file:
+                if file.readline().strip() != ",".join(_ROUND_COLUMNS):
+                    raise ValueError(f"its header is not {','.join(_ROUND_COLUMNS)}")
+                while lines := file.readlines(_CHUNK_BYTES):
+                    text = "".join(lines)
+                    text = text[: text.rfind("\n") + 1]  # a kill may have cut the last row
+                    text = text.replace(",,", ",nan,").replace(",,", ",nan,")
+                    if text.strip():
+                        source = io.StringIO(text.replace(",\n", ",nan\n"))
+                        rows = np.loadtxt(source, delimiter=",", ndmin=2)
+                        chunk = dict(zip(_ROUND_COLUMNS, rows.T, strict=True))
+                        yield chunk | {"round": chunk["round"].astype(np.int64)}
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {error}") from error
+
+    def chunks(self, stream: str, columns: Sequence[str] | None = None) -> Iterator[Columns]:
+        """The columns of a Parquet stream, a file at a time, for runs too long for memory."""
+        for index, path in enumerate(folder.parts(self.folder, stream)):
+            if path != (expected := folder.part_path(self.folder, stream, index)):
+                raise InputError(f"{expected} is missing")
+            yield read_table(path, columns)
+
+    def rounds_frame(self) -> "DataFrame":
+        """A row a round, indexed by its number."""
+        return _frame(list(self.round_chunks()), _ROUND_COLUMNS).set_index("round")
+
+    def steps_frame(self) -> "DataFrame":
+        """A row a load step, indexed by ``time_s``: voltage range, head power, losses and more."""
+        return _frame(list(self.chunks("steps")), StepRow._fields).set_index("time_s")
+
+    def nodes_frame(self) -> "DataFrame":
+        """A row a node: its bus and area, its last values and its extremes over the run."""
+        return self._located("nodes", "node")
+
+    def devices_frame(self) -> "DataFrame":
+        """A row a device: its bus and area, its last set-point and the energy it gave up."""
+        return self._located("devices", "device")
+
+    def voltages_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """Voltages in pu at each step's last round, indexed by ``time_s``."""
+        return self._history("voltages", ["v_pu"], self.nodes, nodes)
+
+    def round_voltages_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """Voltages in pu at every round, indexed by ``round``."""
+        return self._history("round_voltages", ["v_pu"], self.nodes, nodes, index="round")
+
+    def duals_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """Duals by step: ``frame["dual_lower"]`` and ``frame["dual_upper"]``."""
+        return self._history("duals", ["dual_lower", "dual_upper"], self.nodes, nodes)
+
+    def setpoints_frame(self, devices: Sequence[str] | None = None) -> "DataFrame":
+        """Set-points by step: ``frame["p_kw"]``, ``"q_kvar"`` and ``"p_preferred_kw"``."""
+        values = ["p_kw", "q_kvar", "p_preferred_kw"]
+        return self._history("setpoints", values, self.devices, devices)
+
+    def storage_frame(self, devices: Sequence[str] | None = None) -> "DataFrame":
+        """Energy stored at the end of each step, in kWh."""
+        storage = [name for name in self.devices if name.startswith("storage.")]
+        return self._history("storage", ["energy_kwh"], storage, devices)
+
+    def _located(self, table: str, key: str) -> "DataFrame":
+        columns = dict(self.tables[table])
+        if not columns:
+            return _frame([], [key]).set_index(key)
+        buses = columns.pop("bus_index")
+        place = {name: self.tables["buses"][name][buses] for name in ("bus", "area", "distance_km")}
+        return _frame([place | columns], []).set_index(key)
+
+    def _history(
+        self,
+        stream: str,
+        values: list[str],
+        names: Sequence[str],
+        wanted: Sequence[str] | None,
+        index: str = "time_s",
+    ) -> "DataFrame":
+        import pandas as pd
+
+        key = "device" if stream in ("setpoints", "storage") else "node"
+        picks = self._pick(names, wanted, key)
+        width = max(len(names), 1)
+        chunks = [
+            {index: chunk[index][::width].copy()}
+            | {value: chunk[value].reshape(-1, width)[:, picks] for value in values}
+            for chunk in (self.chunks(stream, [index, *values]) if names else ())
+        ]
+        if names and not chunks and self.status != "failed":
+            option = "round_voltages = true" if index == "round" else f'"{stream}" in record'
+            raise InputError(f"{self.folder} has no {stream}; run with {option} under [output]")
+        chunks = chunks or [{index: np.empty(0)} | {v: np.empty((0, len(picks))) for v in values}]
+        rows = pd.Index(np.concatenate([chunk[index] for chunk in chunks]), name=index)
+        labels = pd.Index([names[pick] for pick in picks], name=key)
+        frames = {
+            value: pd.DataFrame(np.concatenate([chunk[value] for chunk in chunks]), rows, labels)
+            for value in values
+        }
+        return pd.concat(frames, axis=1) if len(values) > 1 else frames[values[0]]
+
+    def _pick(self, names: Sequence[str], wanted: Sequence[str] | None, kind: str) -> list[int]:
+        if wanted is None:
+            return list(range(len(names)))
+        places = {name.lower(): place for place, name in enumerate(names)}
+        wanted = [str(name).lower() for name in ([wanted] if isinstance(wanted, str) else wanted)]
+        if unknown := [name for name in wanted if name not in places]:
+            raise InputError(f"{self.folder} has no {kind} {', '.join(unknown)}")
+        return [places[name] for name in wanted]
+
+
+def _frame(chunks: list[Columns], names_if_empty: Sequence[str]) -> "DataFrame":
+    import pandas as pd
+
+    if not chunks:
+        return pd.DataFrame(columns=list(names_if_empty))
+    return pd.DataFrame({name: np.concatenate([c[name] for c in chunks]) for name in chunks[0]})

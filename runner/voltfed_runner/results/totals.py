@@ -1,0 +1,250 @@
+"""What a run adds up to so far, in memory that does not grow with its length."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltfed.arrays import Floats
+from voltfed.cosim.records import RoundRecord, RunInfo, StepRecord
+from voltfed_runner.results.parquet import Columns
+
+TOLERANCE_PU = 1e-4
+"""A node is outside its limits when it is further out than this."""
+
+
+class StepRow(NamedTuple):
+    """A row of the ``steps`` stream."""
+
+    step: int
+    time_s: float
+    duration_s: float
+    rounds: int
+    status: str
+    cost: float
+    v_min: float
+    v_max: float
+    v_first_min: float
+    v_first_max: float
+    limit_min_pu: float
+    limit_max_pu: float
+    nodes_outside: int
+    violation_pu: float
+    head_kw: float
+    head_kvar: float
+    losses_kw: float
+    curtailed_kw: float
+    shed_kw: float
+    tap_operations: int
+    capacitor_operations: int
+
+
+_COUNTS = (
+    "steps",
+    "steps_outside",
+    "steps_infeasible",
+    "steps_max_rounds",
+    "tap_operations",
+    "capacitor_operations",
+)
+_LAST_STEP = ("head_kw", "head_kvar", "losses_kw", "curtailed_kw", "shed_kw")
+
+
+def extremes(v_pu: Floats) -> tuple[float, float]:
+    """The lowest and highest of the voltages that are known; NaN if none is."""
+    if not v_pu.size:
+        return math.nan, math.nan
+    return float(np.fmin.reduce(v_pu)), float(np.fmax.reduce(v_pu))
+
+
+def _violation_pu(v_pu: Floats, low: float, high: float) -> Floats:
+    return np.fmax(np.fmax(low - v_pu, v_pu - high), 0.0)
+
+
+class Totals:
+    """Running figures for the whole run, for each node and for each device."""
+
+    def __init__(self, info: RunInfo, limits_pu: tuple[float, float]) -> None:
+        """`limits_pu` stands until the first step brings the limits in force."""
+        self._info = info
+        kinds = np.array([name.partition(".")[0] for name in info.devices], dtype=str)
+        self.storage = np.flatnonzero(kinds == "storage")
+        self._loads = (kinds == "load").astype(float)
+        self._sources = (~np.isin(kinds, ("load", "storage"))).astype(float)
+        self.run: dict[str, float] = {
+            **dict.fromkeys((*_COUNTS, "rounds"), 0),
+            **dict.fromkeys(("duration_s", "losses_kwh", "head_kwh", "step_costs"), 0.0),
+            **dict.fromkeys((*_LAST_STEP, "cost", "worst_time_s"), math.nan),
+            "worst_violation_pu": 0.0,
+            "limit_min_pu": limits_pu[0],
+            "limit_max_pu": limits_pu[1],
+            "before_limit_min_pu": limits_pu[0],
+            "before_limit_max_pu": limits_pu[1],
+        }
+        m, d = len(info.nodes), len(info.devices)
+        voltages = ("v_pu", "v_before_pu", "v_min", "v_max", "v_first_min", "v_first_max")
+        duals = ("dual_lower", "dual_upper", "dual_lower_max", "dual_upper_max")
+        self.nodes: Columns = {
+            **{name: np.full(m, np.nan) for name in voltages},
+            **{name: np.zeros(m) for name in (*duals, "violation_pu")},
+            **{name: np.zeros(m, np.int64) for name in ("steps_outside", "steps_binding")},
+        }
+        powers = ("p_kw", "q_kvar", "p_preferred_kw", "q_preferred_kvar", "energy_kwh")
+        self.devices: Columns = {
+            **{name: np.full(d, np.nan) for name in powers},
+            **{name: np.zeros(d) for name in ("curtailed_kwh", "shed_kwh")},
+        }
+
+    def add_round(self, record: RoundRecord, *, solved: bool) -> None:
+        run = self.run
+        if not run["rounds"]:
+            self.nodes["v_before_pu"][:] = record.v_pu
+        run["rounds"] += 1
+        if solved and not run["steps"]:  # all there is to show if the run fails in its first step
+            self.nodes["v_pu"][:] = record.v_pu
+            run["cost"] = float(record.cost)
+
+    def add_step(self, record: StepRecord) -> StepRow:
+        hours = record.duration_s / 3600
+        low, high = map(float, record.v_limits_pu)
+        violation_pu = _violation_pu(record.v_pu, low, high)
+        outside = violation_pu > TOLERANCE_PU
+        self._add_nodes(record, violation_pu, outside)
+        curtailed_kw, shed_kw = self._add_devices(record, hours)
+        row = StepRow(
+            int(record.step),
+            float(record.time_s),
+            float(record.duration_s),
+            int(record.rounds),
+            record.status,
+            float(record.cost),
+            *extremes(record.v_pu),
+            *extremes(record.v_first_pu),
+            low,
+            high,
+            int(np.count_nonzero(outside)),
+            float(violation_pu.max(initial=0.0)),
+            float(record.head_kw),
+            float(record.head_kvar),
+            float(record.losses_kw),
+            curtailed_kw,
+            shed_kw,
+            int(record.tap_operations),
+            int(record.capacitor_operations),
+        )
+        run = self.run
+        if not run["steps"]:
+            run.update(before_limit_min_pu=low, before_limit_max_pu=high)
+        if row.violation_pu > run["worst_violation_pu"]:
+            run.update(worst_violation_pu=row.violation_pu, worst_time_s=row.time_s)
+        for name in (*_LAST_STEP, "cost", "limit_min_pu", "limit_max_pu"):
+            run[name] = getattr(row, name)
+        run["steps"] += 1
+        run["steps_outside"] += row.nodes_outside > 0
+        run["steps_infeasible"] += row.status == "infeasible"
+        run["steps_max_rounds"] += row.status == "max_rounds"
+        run["tap_operations"] += row.tap_operations
+        run["capacitor_operations"] += row.capacitor_operations
+        run["duration_s"] += row.duration_s
+        run["step_costs"] += row.cost
+        run["losses_kwh"] += row.losses_kw * hours
+        run["head_kwh"] += row.head_kw * hours
+        return row
+
+    def _add_nodes(self, record: StepRecord, violation_pu: Floats, outside: np.ndarray) -> None:
+        nodes = self.nodes
+        nodes["v_pu"][:] = record.v_pu
+        nodes["dual_lower"][:] = record.dual_lower
+        nodes["dual_upper"][:] = record.dual_upper
+        nodes["steps_outside"] += outside
+        nodes["steps_binding"] += record.dual_lower + record.dual_upper > 0
+        for name, keep, values in (
+            ("v_min", np.fmin, record.v_pu),
+            ("v_max", np.fmax, record.v_pu),
+            ("v_first_min", np.fmin, record.v_first_pu),
+            ("v_first_max", np.fmax, record.v_first_pu),
+            ("dual_lower_max", np.fmax, record.dual_lower),
+            ("dual_upper_max", np.fmax, record.dual_upper),
+            ("violation_pu", np.fmax, violation_pu),
+        ):
+            keep(nodes[name], values, out=nodes[name])
+
+    def _add_devices(self, record: StepRecord, hours: float) -> tuple[float, float]:
+        """Returns the power curtailed and the load shed, in kW."""
+        devices = self.devices
+        devices["p_kw"][:], devices["q_kvar"][:] = record.setpoints.T
+        devices["p_preferred_kw"][:], devices["q_preferred_kvar"][:] = record.preferred.T
+        devices["energy_kwh"][:] = record.energy_kwh
+        short_kw = devices["p_preferred_kw"] - devices["p_kw"]
+        curtailed_kw = np.fmax(short_kw, 0.0) * self._sources
+        shed_kw = np.fmax(-short_kw, 0.0) * self._loads
+        devices["curtailed_kwh"] += curtailed_kw * hours
+        devices["shed_kwh"] += shed_kw * hours
+        return float(curtailed_kw.sum()), float(shed_kw.sum())
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of summary.json. NaN stands for what is not known."""
+        info, run, nodes = self._info, self.run, self.nodes
+        limits = run["limit_min_pu"], run["limit_max_pu"]
+        if run["steps"]:
+            lowest, highest, violation_pu = nodes["v_min"], nodes["v_max"], nodes["violation_pu"]
+        else:
+            lowest = highest = nodes["v_pu"]
+            violation_pu = _violation_pu(lowest, *limits)
+        first_limits = run["before_limit_min_pu"], run["before_limit_max_pu"]
+        before = nodes["v_before_pu"]
+        before_pu = _violation_pu(before, *first_limits)
+        outside = np.flatnonzero(violation_pu > TOLERANCE_PU)
+        worst_first = outside[np.argsort(-violation_pu[outside], kind="stable")]
+        summary = {
+            "rounds": run["rounds"],
+            "cost": run["step_costs" if run["steps"] else "cost"],
+            **self._span(lowest, highest, violation_pu, limits),
+            "nodes": len(info.nodes),
+            "regions": len(info.areas) - 1,
+            "devices": len(info.devices),
+            "feeder": info.feeder,
+            "series": bool(info.series),
+            "limits": {"v_min": limits[0], "v_max": limits[1]},
+            "before": self._span(before, before, before_pu, first_limits),
+        }
+        if info.series:
+            names = (*_COUNTS, "duration_s", "worst_violation_pu", "worst_time_s")
+            summary["totals"] = {
+                "steps_planned": int(info.steps),
+                **{name: run[name] for name in (*names, "losses_kwh", "head_kwh")},
+                **{name: float(self.devices[name].sum()) for name in ("curtailed_kwh", "shed_kwh")},
+            }
+        elif run["steps"]:
+            names = ("tap_operations", "capacitor_operations", "worst_violation_pu", *_LAST_STEP)
+            summary["snapshot"] = {name: run[name] for name in names}
+        return summary | {"outside": [info.nodes[node] for node in worst_first]}
+
+    def _span(
+        self, lowest: Floats, highest: Floats, violation_pu: Floats, limits: tuple[float, float]
+    ) -> dict[str, Any]:
+        if np.isnan(lowest).all():
+            return dict.fromkeys(("v_min", "v_max", "nodes_outside", "v_min_node", "v_max_node"))
+        low, high = np.nanargmin(lowest), np.nanargmax(highest)
+        outside = int(np.count_nonzero(violation_pu > TOLERANCE_PU))
+        return {
+            "v_min": float(lowest[low]),
+            "v_max": float(highest[high]),
+            "nodes_outside": None if math.isnan(limits[0]) else outside,
+            "v_min_node": self._info.nodes[low],
+            "v_max_node": self._info.nodes[high],
+        }
+
+    def state(self) -> Columns:
+        """Arrays by name, for `restore`."""
+        groups: dict[str, dict] = {"run": self.run, "nodes": self.nodes, "devices": self.devices}
+        return {
+            f"{group}.{name}": np.asarray(value)
+            for group, values in groups.items()
+            for name, value in values.items()
+        }
+
+    def restore(self, state: Columns) -> None:
+        self.run = {name: state[f"run.{name}"].item() for name in self.run}
+        self.nodes = {name: state[f"nodes.{name}"] for name in self.nodes}
+        self.devices = {name: state[f"devices.{name}"] for name in self.devices}

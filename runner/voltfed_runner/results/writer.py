@@ -1,0 +1,264 @@
+"""The observer that stores a run in its result folder."""
+
+import hashlib
+import json
+import math
+import platform
+import time
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
+from voltfed.errors import InputError, RunError, VoltfedError
+from voltfed_runner.results import checkpoint, folder
+from voltfed_runner.results.checkpoint import load_checkpoint
+from voltfed_runner.results.files import (
+    CsvLog,
+    csv_text,
+    json_data,
+    write_csv,
+    write_json,
+    writing,
+)
+from voltfed_runner.results.parquet import Stream, write_table
+from voltfed_runner.results.totals import StepRow, Totals, extremes
+from voltfed_runner.scenario.output import Output
+
+__all__ = ["ResultWriter", "load_checkpoint"]
+
+_UNFINISHED = "the run has not finished: it is still going, or it was killed"
+_PACKAGES = (
+    "voltfed",
+    "helics",
+    "opendssdirect.py",
+    "dss-python",
+    "dss-python-backend",
+    "numpy",
+    "scipy",
+    "pyarrow",
+    "matplotlib",
+)
+_LOG_INTERVAL_S = 1.0
+
+
+class ResultWriter:
+    """Writes the result files as a run goes. It holds the folder until `finish` or `fail`.
+
+    `out` must hold no result (see `claim_folder`), unless `resume` is set: then the files go on
+    from the last checkpoint, or start over if there is none.
+    """
+
+    def __init__(
+        self, out: Path, output: Output, scenario: dict[str, Any], *, resume: bool = False
+    ) -> None:
+        self._out, self._output, self._scenario = Path(out), output, scenario
+        self._began = time.perf_counter()
+        self._next_log = self._began + _LOG_INTERVAL_S
+        self._started = self._ended = False
+        self._lock = folder.lock_folder(self._out)
+        try:
+            self._stored = checkpoint.load(self._out, scenario) if resume else None
+            if not resume:
+                folder.require_no_result(self._out)
+            elif self._stored is None:
+                folder.remove_result(self._out)
+        except InputError:
+            self._lock.release()
+            raise
+
+    def start(self, info: RunInfo) -> None:
+        out, stored = self._out, self._stored
+        limits = self._scenario.get("limits") or {}
+        self._info = info
+        self._totals = Totals(info, (limits.get("v_min", math.nan), limits.get("v_max", math.nan)))
+        self._node_cells = [csv_text(name) for name in info.nodes]
+        self._device_cells = [csv_text(name) for name in info.devices]
+        names = json.dumps([info.nodes, info.devices, info.buses]).encode()
+        self._names_digest = np.frombuffer(hashlib.sha256(names).digest(), np.uint8)
+        self._streams = self._open_streams()
+        if stored:
+            self._restore(stored)
+        write_json(out / folder.SUMMARY, self._summary("failed", _UNFINISHED))
+        write_json(out / folder.SCENARIO, self._scenario)
+        write_json(out / folder.VERSIONS, _versions())
+        headers = {"rounds.csv": "round,time_s,v_min,v_max,cost"}
+        if info.series:
+            headers["steps.csv"] = "time_s,v_min,v_max,cost"
+        self._logs = {
+            name: CsvLog(out / name, header, int(stored.files[name]) if stored else 0)
+            for name, header in headers.items()
+        }
+        self._write_buses()
+        self._started = True
+        if stored:
+            self._write_state()
+
+    def _open_streams(self) -> dict[str, Stream]:
+        info, output = self._info, self._output
+        nodes = ("node", info.nodes)
+        storage = [info.devices[device] for device in self._totals.storage]
+        layouts = {
+            "voltages": (nodes, ("v_pu",)),
+            "duals": (nodes, ("dual_lower", "dual_upper")),
+            "setpoints": (("device", info.devices), ("p_kw", "q_kvar", "p_preferred_kw")),
+            "storage": (("device", storage), ("energy_kwh",)),
+        }
+        streams = {"steps": Stream(self._out, "steps", StepRow._fields)}
+        for name, (key, vectors) in layouts.items():
+            if name in output.record and key[1]:
+                streams[name] = Stream(self._out, name, ("step", "time_s"), key, vectors)
+        if info.nodes and output.records_rounds(
+            series=info.series, nodes=len(info.nodes), max_rounds=info.max_rounds
+        ):
+            name = "round_voltages"
+            streams[name] = Stream(self._out, name, ("round", "time_s"), nodes, ("v_pu",))
+        return streams
+
+    def _restore(self, stored: checkpoint.Stored) -> None:
+        """Take up the checkpoint's totals, and drop what was written after it."""
+        if not np.array_equal(stored.writer["names"], self._names_digest):
+            raise InputError(
+                f"cannot resume {self._out}: the feeder's buses, nodes or devices have changed "
+                "since the checkpoint; use --force to start over"
+            )
+        self._totals.restore(stored.writer)
+        self._began -= float(stored.writer["wall_seconds"])
+        for name, stream in self._streams.items():
+            stream.rewind(*stored.files[name].tolist())
+        with writing(self._out / folder.REPORT):
+            (self._out / folder.REPORT).unlink(missing_ok=True)
+
+    def round(self, record: RoundRecord) -> None:
+        v_min, v_max = extremes(record.v_pu)
+        self._totals.add_round(record, solved=not math.isnan(v_min))
+        log = self._logs["rounds.csv"]
+        log.add(record.time_s, v_min, v_max, record.cost, first=record.round)
+        if stream := self._streams.get("round_voltages"):
+            stream.add((int(record.round), float(record.time_s)), record.v_pu)
+        if (now := time.perf_counter()) > self._next_log:  # for those who watch a slow run
+            self._next_log = now + _LOG_INTERVAL_S
+            for log in self._logs.values():
+                log.flush()
+            if not self._totals.run["steps"]:  # no checkpoint has told of this run yet
+                write_json(self._out / folder.SUMMARY, self._summary("failed", _UNFINISHED))
+
+    def step(self, record: StepRecord) -> None:
+        row = self._totals.add_step(record)
+        if self._info.series:
+            self._logs["steps.csv"].add(row.time_s, row.v_min, row.v_max, row.cost)
+        self._streams["steps"].add(row)
+        for name, vectors in (
+            ("voltages", (record.v_pu,)),
+            ("duals", (record.dual_lower, record.dual_upper)),
+            ("setpoints", (record.setpoints[:, 0], record.setpoints[:, 1], record.preferred[:, 0])),
+            ("storage", (record.energy_kwh[self._totals.storage],)),
+        ):
+            if stream := self._streams.get(name):
+                stream.add((row.step, row.time_s), *vectors)
+
+    def checkpoint(self, state: Checkpoint) -> None:
+        self._flush()
+        own = self._totals.state() | {
+            "names": self._names_digest,
+            "wall_seconds": np.array(time.perf_counter() - self._began),
+        }
+        files = {name: np.array(log.size) for name, log in self._logs.items()}
+        files |= {name: np.array([s.parts, s.size]) for name, s in self._streams.items()}
+        checkpoint.save(self._out, checkpoint.Stored(state, own, files))
+        write_json(self._out / folder.SUMMARY, self._summary("failed", _UNFINISHED))
+
+    def finish(self, status: str) -> None:
+        """The summary changes last, so a folder that says it is finished has every file."""
+        try:
+            self._flush()
+            summary = self._summary(status)
+            self._write_report(summary)
+            write_json(self._out / folder.SUMMARY, summary)
+        except RunError as error:
+            self.fail(str(error))
+            raise
+        with suppress(OSError):
+            (self._out / folder.CHECKPOINT).unlink(missing_ok=True)
+        self._end()
+
+    def fail(self, message: str) -> None:
+        """Store what the disk will take. A failure to write never hides the first one."""
+        if self._ended:
+            return
+        try:
+            if self._started:
+                with suppress(RunError):
+                    self._flush()
+                summary = self._summary("failed", message)
+            elif self._stored:
+                summary = folder.read_summary(self._out) | {"error": message}
+            else:
+                summary = folder.failed_summary(message)
+            with suppress(VoltfedError):
+                write_json(self._out / folder.SUMMARY, summary)
+                self._write_report(summary)
+        finally:
+            self._end()
+
+    def _end(self) -> None:
+        self._ended = True
+        self._lock.release()
+        folder.release_folder(self._out)
+
+    def _summary(self, status: str, error: str | None = None) -> dict[str, Any]:
+        head = {"format": folder.FORMAT, "status": status} | ({"error": error} if error else {})
+        head["wall_seconds"] = time.perf_counter() - self._began
+        head["method"] = (self._scenario.get("control") or {}).get("method")
+        return json_data(head | self._totals.summary())
+
+    def _flush(self) -> None:
+        for log in self._logs.values():
+            log.flush()
+        for stream in self._streams.values():
+            stream.flush()
+        self._write_state()
+
+    def _write_buses(self) -> None:
+        info = self._info
+        columns = {
+            "bus": info.buses,
+            "parent": info.bus_parent.astype(np.int64),
+            "area": [info.areas[area] for area in info.bus_area],
+            "distance_km": info.bus_distance_km,
+            "x": info.bus_xy[:, 0],
+            "y": info.bus_xy[:, 1],
+        }
+        write_table(folder.table_path(self._out, "buses"), columns)
+
+    def _write_state(self) -> None:
+        """The files that hold the last values, and each node's and device's totals."""
+        out, info, nodes, devices = self._out, self._info, self._totals.nodes, self._totals.devices
+        if not np.isnan(nodes["v_pu"]).all():
+            write_csv(out / "voltages.csv", "node,v_pu", self._node_cells, nodes["v_pu"].tolist())
+        if self._totals.run["steps"]:
+            powers = devices["p_kw"].tolist(), devices["q_kvar"].tolist()
+            write_csv(out / "setpoints.csv", "device,p_kw,q_kvar", self._device_cells, *powers)
+        for table, key, names, buses, columns in (
+            ("nodes", "node", info.nodes, info.node_bus, nodes),
+            ("devices", "device", info.devices, info.device_bus, devices),
+        ):
+            place = {key: names, "bus_index": np.asarray(buses, np.int64)}
+            write_table(folder.table_path(out, table), place | columns)
+
+    def _write_report(self, summary: dict[str, Any]) -> None:
+        if self._output.report:
+            from voltfed_runner.report import write_report
+
+            write_report(self._out, summary=summary)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions

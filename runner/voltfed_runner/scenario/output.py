@@ -1,0 +1,30 @@
+"""The scenario's ``[output]`` table."""
+
+from typing import Literal, get_args
+
+from pydantic import Field
+
+from voltfed_runner.scenario.base import Section
+
+Quantity = Literal["voltages", "setpoints", "duals", "storage"]
+
+_MAX_DEFAULT_ROUND_VALUES = 2_000_000
+
+
+class Output(Section):
+    """What a run stores, beside the summary and the CSV files."""
+
+    record: tuple[Quantity, ...] = get_args(Quantity)
+    """What to store in Parquet at every load step. Head power and losses are always stored."""
+    round_voltages: bool | None = None
+    """Store every round's voltages. Default: in a snapshot, if nodes x max_rounds <= 2 million."""
+    report: bool = True
+    """Write report.html."""
+    checkpoint_steps: int = Field(default=96, ge=1, strict=True)
+    """Load steps from one checkpoint to the next."""
+
+    def records_rounds(self, *, series: bool, nodes: int, max_rounds: int) -> bool:
+        """Whether a run of this size stores every round's voltages."""
+        if self.round_voltages is not None:
+            return self.round_voltages
+        return not series and nodes * max_rounds <= _MAX_DEFAULT_ROUND_VALUES
