@@ -1,0 +1,200 @@
+"""Find a profile's time column and turn it into seconds from the run's start."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from voltfed.arrays import Floats
+from voltfed.errors import InputError
+from voltfed_runner.profiles.numbers import is_numeric, read_numbers
+from voltfed_runner.profiles.sheet import DATUM, TIME_UNITS, Column, Sheet, labels, names_time
+from voltfed_runner.profiles.stamps import DAY_S, Stamps, read_stamps, utc_s
+from voltfed_runner.scenario.profiles import Profile
+
+_DATE_NAMES = ("date", "datum", "fecha", "day")
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_EXCEL_1970 = 25569  # the number that spreadsheets give to 1 January 1970
+
+
+def time_columns(sheet: Sheet, spec: Profile) -> list[Column]:
+    """The columns that give the time: one, or a date and a time, or year, month, day and hour."""
+    named = [column for column in sheet.columns if names_time(column.heading)]
+    stamped = [column for column in sheet.columns if _holds_stamps(column)]
+    if spec.interval is not None:
+        if found := named + stamped:
+            raise sheet.error(f"column {found[0].label} gives the times, so leave interval out")
+        return []
+    dates = [column for column in stamped if column.stem in _DATE_NAMES and not _has_clock(column)]
+    if spec.time_column:
+        chosen = sheet.find(spec.time_column, "time_column")
+        clock_only = chosen.is_text and chosen.matches(r"\d\d?:.*")[0]
+        return [*dates[:1], chosen] if clock_only else [chosen]
+    by_name = {column.stem: column for column in named}
+    if all(name in by_name for name in _CALENDAR[:4]) and not stamped:
+        return [by_name[name] for name in _CALENDAR if name in by_name]
+    others = [column for column in dict.fromkeys(stamped + named) if column not in dates]
+    others = [column for column in others if column in stamped] or others
+    if len(others) > 1 or len(dates) > 1:
+        raise sheet.error(f"{labels(dates + others)} could each be the time; set time_column")
+    if found := dates + others:
+        return found
+    if spec.time_unit:
+        return sheet.columns[:1]
+    raise sheet.error(
+        f"none of the columns {labels(sheet.columns)} is named as a time; set time_column and "
+        'time_unit, or interval = "15min" or the like if the file has no times'
+    )
+
+
+def read_times(sheet: Sheet, columns: list[Column], mark: str, spec: Profile) -> Floats:
+    """The time of each row from the run's start, strictly rising or strictly falling."""
+    if spec.interval is not None:
+        spacing = np.diff(sheet.rows)
+        if len(sheet.columns) == 1 and len(spacing) and (blank := spacing > spacing.min()).any():
+            raise InputError(
+                f"{sheet.path}, row {sheet.rows[blank.argmax()] + 1}, column 1: without a time "
+                "column, a blank row could be a missing value; delete it, or write NaN in it"
+            )
+        stamps = Stamps(np.arange(len(sheet.rows), dtype=float) * spec.interval, dated=False)
+        return stamps.wall_s - _start_s(sheet, stamps, stamps.wall_s, spec)
+    column = columns[-1]
+    stamps = _stamps(sheet, columns, mark, spec)
+    times_s = utc_s(sheet, column, stamps, spec.timezone)
+    _check_order(sheet, column, times_s, stamps.dated and stamps.offset_s is None, spec)
+    return np.round(times_s - _start_s(sheet, stamps, times_s, spec), 6)
+
+
+def _holds_stamps(column: Column) -> bool:
+    if not column.is_text or is_numeric(column):
+        return False
+    top = column.cells[:50].to_pylist()
+    dated = [DATUM.fullmatch(cell) and cell[-1] not in "%wW" for cell in top]
+    return 2 * sum(map(bool, dated)) > len(top)
+
+
+def _has_clock(column: Column) -> bool:
+    return bool(pc.any(pc.match_substring(column.cells[:50], ":")).as_py())
+
+
+def _stamps(sheet: Sheet, columns: list[Column], mark: str, spec: Profile) -> Stamps:
+    if len(columns) > 2:  # year, month, day, hour and perhaps more
+        dates = _joined(columns[:3], "-")
+        wall_s = read_stamps(sheet, dates, spec.model_copy(update={"date_order": "ymd"})).wall_s
+        for column in columns[3:]:
+            wall_s = wall_s + _numbers(sheet, column, mark) * TIME_UNITS[column.stem]
+        return Stamps(wall_s)
+    column = columns[-1]
+    if not is_numeric(column):
+        if len(columns) == 2 and column.matches(r"\d\d?:.*")[0]:
+            sheet.refuse(column.matches(""), column, "the time is missing")
+            column = _joined(columns, " ")
+        return read_stamps(sheet, column, spec)
+    numbers = _numbers(sheet, column, mark)
+    unit_s = TIME_UNITS.get(spec.time_unit or column.unit or column.stem)
+    if len(columns) == 2 and unit_s:  # a date, and the hour of that day
+        return Stamps(read_stamps(sheet, columns[0], spec).wall_s + numbers * unit_s)
+    if unit_s and numbers.min() * unit_s < 1e9:
+        return Stamps(_unrounded(numbers, unit_s), dated=False)
+    for per_second in (1, 1e3, 1e6, 1e9):  # Unix time
+        if 1e9 <= numbers.min() / per_second <= numbers.max() / per_second < 4e9:
+            return Stamps(numbers / per_second, np.zeros(len(numbers)))
+    if 19e10 < numbers.min() < 21e12:  # such as 202406010015
+        digits = pa.array(numbers).cast(pa.int64(), safe=False).cast(pa.string())
+        return read_stamps(sheet, replace(column, cells=digits), spec)
+    if 30000 < numbers.min() < 60000 and len(numbers) > 1 and abs(numbers[1] - numbers[0]) < 0.5:
+        return Stamps(_unrounded(numbers, DAY_S).round() - _EXCEL_1970 * DAY_S)
+    raise sheet.error_at(0, column, '{cell} has no unit; set time_unit = "s", "min", "h" or "d"')
+
+
+def _numbers(sheet: Sheet, column: Column, mark: str) -> Floats:
+    numbers = read_numbers(sheet, column, mark)
+    sheet.refuse(np.isnan(numbers), column, "the time is missing")
+    sheet.refuse(np.abs(numbers) > 1e19, column, "{cell} is too large for a time")
+    return numbers
+
+
+def _joined(columns: list[Column], separator: str) -> Column:
+    parts = [column.cells.cast(pa.string()) for column in columns]
+    heading = " + ".join(column.heading for column in columns)
+    return Column(heading, columns[0].number, pc.binary_join_element_wise(*parts, separator))
+
+
+def _unrounded(numbers: Floats, unit_s: float) -> Floats:
+    """Seconds. Hours such as 0.0833, 0.1667, 0.25 are put back on the grid they were cut from.
+
+    Otherwise the row for 10 minutes would begin at 600.12 s, and be held a whole step late.
+    """
+    times_s = numbers * unit_s
+    if unit_s <= 1 or len(numbers) < 2:
+        return times_s
+    digits = next((n for n in range(9) if np.array_equal(numbers.round(n), numbers)), 9)
+    mean_step_s = (times_s[-1] - times_s[0]) / (len(numbers) - 1)
+    slack_s = max(unit_s * 10.0**-digits, 1e-3)
+    for tick_s in (60, 1):
+        step_s = round(mean_step_s / tick_s) * tick_s
+        grid = round(times_s[0] / tick_s) * tick_s + step_s * np.arange(len(numbers), dtype=float)
+        if np.abs(grid - times_s).max() <= 0.51 * slack_s < abs(step_s) / 3:
+            return grid
+    return times_s.round(0 if slack_s < 1 else 3)
+
+
+def _check_order(sheet: Sheet, column: Column, times_s: Floats, local: bool, spec: Profile) -> None:
+    steps = np.diff(times_s)
+    if (steps < 0).sum() > (steps > 0).sum():  # newest first
+        steps = -steps
+    zone_unknown = local and not spec.timezone
+    hint = '; if the clock changes for daylight saving, set timezone (such as "Europe/Paris")'
+    if (wrong := steps < 1e-6).any():
+        row = int(wrong.argmax()) + 1
+        same = np.flatnonzero(np.abs(times_s[:row] - times_s[row]) < 1e-6)
+        problem = (
+            f"{{cell}} repeats the time of row {sheet.rows[same[0]]}"
+            if len(same)
+            else f"{{cell}} is out of order after row {sheet.rows[row - 1]}"
+        )
+        raise sheet.error_at(
+            row, column, problem + hint * (zone_unknown and steps[row - 1] > -3600)
+        )
+    if zone_unknown and len(steps):
+        # Filling the hour that clocks skip on a Sunday night would make the rest an hour late.
+        before = np.minimum(times_s[:-1], times_s[1:])
+        months = before.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
+        skipped = (
+            (steps == np.median(steps) + 3600)
+            & np.isin(months, (3, 4, 9, 10))
+            & ((before - 3 * DAY_S) % (7 * DAY_S) < 3 * 3600)
+        )
+        problem = f'an hour is missing before {{cell}}{hint}, or else timezone = "UTC"'
+        sheet.refuse(np.r_[False, skipped], column, problem)
+
+
+def _start_s(sheet: Sheet, stamps: Stamps, times_s: Floats, spec: Profile) -> float:
+    """Where the run starts on the clock of `times_s`."""
+    origin_s = float(times_s.min()) if stamps.dated else 0.0
+    if spec.start is None:
+        return origin_s
+    cell = Column("start", 1, pa.array([spec.start.strip()]))
+    try:
+        start = read_stamps(sheet, cell, spec)
+        start_s = float(utc_s(sheet, cell, start, spec.timezone)[0])
+    except InputError:
+        raise sheet.error(
+            f'start = "{spec.start}" is not a time; write one like "2024-06-01 06:00" or "6h"'
+        ) from None
+    if not start.dated:
+        if stamps.dated and ":" in spec.start:
+            raise sheet.error(f'start = "{spec.start}" needs a date, as the rows have')
+        return origin_s + start_s
+    if not stamps.dated:
+        raise sheet.error(
+            f'start = "{spec.start}" is a date, but the rows have none; write "6h" or the like'
+        )
+    if spec.timezone or (start.offset_s is None) == (stamps.offset_s is None):
+        return start_s
+    if stamps.offset_s is None:
+        raise sheet.error(
+            f'start = "{spec.start}" has a zone, but the rows have none; set timezone'
+        )
+    return start_s - float(stamps.offset_s[np.abs(stamps.wall_s - start_s).argmin()])
