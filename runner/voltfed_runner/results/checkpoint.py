@@ -95,7 +95,7 @@ def _read(path: Path) -> Stored:
 
 def _is_whole(out: Path, name: str, extent: np.ndarray) -> bool:
     if name.endswith(".csv"):
-        return (out / name).is_file() and (out / name).stat().st_size >= extent
+        return (out / name).is_file() and (out / name).stat().st_size >= int(extent)
     count, size = extent
     kept = folder.parts(out, name)[:count]
     return len(kept) == count and sum(path.stat().st_size for path in kept) == size

@@ -158,8 +158,7 @@ def mark_failed(out: Path, message: str) -> None:
             summary = failed_summary(message)
             with suppress(InputError):
                 summary = read_summary(out)
-            if (summary["status"], summary.get("error")) != ("failed", message):
-                write_json(out / SUMMARY, summary | {"status": "failed", "error": message})
+            write_json(out / SUMMARY, summary | {"status": "failed", "error": message})
             if summary["status"] != "failed":
                 (out / REPORT).unlink(missing_ok=True)  # its verdict no longer holds
         finally:

@@ -216,8 +216,8 @@ class Totals:
                 **{name: float(self.devices[name].sum()) for name in ("curtailed_kwh", "shed_kwh")},
             }
         elif run["steps"]:
-            names = ("tap_operations", "capacitor_operations", "worst_violation_pu", *_LAST_STEP)
-            summary["snapshot"] = {name: run[name] for name in names}
+            last = ("tap_operations", "capacitor_operations", "worst_violation_pu", *_LAST_STEP)
+            summary["snapshot"] = {name: run[name] for name in last}
         return summary | {"outside": [info.nodes[node] for node in worst_first]}
 
     def _span(

@@ -1,0 +1,84 @@
+"""Histories of any length, cut down to what a plot can show, a file at a time."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from voltfed_runner.results.parquet import Columns
+from voltfed_runner.results.reader import Results
+
+MAX_POINTS = 750
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The least, the greatest and the sum of each column, over every `width` rows.
+
+    Any extreme of the history is in `low` or `high`, so a plot of them hides no violation.
+    """
+
+    width: int
+    low: Columns
+    high: Columns
+    total: Columns
+
+
+def binned(chunks: Iterable[Columns], rows: int) -> Bins:
+    """Bin the numeric columns of the first `rows` rows."""
+    width = -(-rows // MAX_POINTS)
+    size = -(-rows // width)
+    bins, done = Bins(width, {}, {}, {}), 0
+    for chunk in chunks:
+        length = min(len(next(iter(chunk.values()))), rows - done)
+        index = (done + np.arange(length)) // width
+        done += length
+        for name, column in chunk.items():
+            if column.dtype != object:
+                values = column[:length].astype(float)
+                np.fmin.at(bins.low.setdefault(name, np.full(size, np.nan)), index, values)
+                np.fmax.at(bins.high.setdefault(name, np.full(size, np.nan)), index, values)
+                np.add.at(bins.total.setdefault(name, np.zeros(size)), index, values)
+    return bins
+
+
+@dataclass(frozen=True)
+class History:
+    """What the plots over time need; None where nothing is stored."""
+
+    steps: Bins | None
+    rounds: Bins | None
+    """The rounds of the step that took most of them."""
+    rounds_time_s: float
+    """That step's start."""
+    rounds_limits_pu: tuple[float, float] | None
+
+
+def read_history(results: Results) -> History:
+    steps = passed = first = most = 0
+    time_s, limits = 0.0, None
+    for chunk in results.chunks("steps", ["time_s", "rounds", "limit_min_pu", "limit_max_pu"]):
+        rounds = chunk["rounds"]
+        if rounds[step := rounds.argmax()] > most:
+            first, most = passed + int(rounds[:step].sum()), int(rounds[step])
+            time_s = float(chunk["time_s"][step])
+            limits = float(chunk["limit_min_pu"][step]), float(chunk["limit_max_pu"][step])
+        steps, passed = steps + len(rounds), passed + int(rounds.sum())
+
+    def window() -> Iterator[Columns]:
+        """Every round, if the run ended in its first step."""
+        seen = 0
+        for chunk in results.round_chunks():
+            rows = slice(max(first - seen, 0), first + most - seen if steps else None)
+            yield {name: column[rows] for name, column in chunk.items()}
+            seen += len(chunk["round"])
+            if steps and seen >= first + most:
+                return
+
+    stored = sum(len(chunk["round"]) for chunk in window())
+    return History(
+        binned(results.chunks("steps"), steps) if steps else None,
+        binned(window(), stored) if stored else None,
+        time_s,
+        limits,
+    )
