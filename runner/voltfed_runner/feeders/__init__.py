@@ -1,0 +1,1 @@
+"""Feeders beyond the bundled ones: fetched, composed from public models, or synthetic."""
