@@ -18,7 +18,7 @@ QUIET = Output(report=False)
 ROUNDS = 3
 
 
-def make_info(buses=12, steps=1, xy=True, **changes):
+def make_info(buses=12, /, steps=1, xy=True, **changes):
     rng = np.random.default_rng(0)
     parent, path = np.full(buses, -1), [0]
     place, distance = np.zeros((buses, 2)), np.zeros(buses)

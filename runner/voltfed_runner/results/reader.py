@@ -78,12 +78,13 @@ class Results:
         if not path.exists():
             return
         try:
-            with path.open(encoding="utf-8") as file:
+            with path.open(encoding="utf-8-sig") as file:
                 if file.readline().strip() != ",".join(_ROUND_COLUMNS):
                     raise ValueError(f"its header is not {','.join(_ROUND_COLUMNS)}")
                 while lines := file.readlines(_CHUNK_BYTES):
                     text = "".join(lines)
-                    text = text[: text.rfind("\n") + 1]  # a kill may have cut the last row
+                    if self.status == "failed":  # a kill may have cut the last row
+                        text = text[: text.rfind("\n") + 1]
                     text = text.replace(",,", ",nan,").replace(",,", ",nan,")
                     if text.strip():
                         source = io.StringIO(text.replace(",\n", ",nan\n"))

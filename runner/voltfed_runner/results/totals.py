@@ -236,15 +236,14 @@ class Totals:
         }
 
     def state(self) -> Columns:
-        """Arrays by name, for `restore`."""
+        """One record array a group, for `restore`."""
         groups: dict[str, dict] = {"run": self.run, "nodes": self.nodes, "devices": self.devices}
         return {
-            f"{group}.{name}": np.asarray(value)
-            for group, values in groups.items()
-            for name, value in values.items()
+            name: np.rec.fromarrays(list(group.values()), names=list(group))
+            for name, group in groups.items()
         }
 
     def restore(self, state: Columns) -> None:
-        self.run = {name: state[f"run.{name}"].item() for name in self.run}
-        self.nodes = {name: state[f"nodes.{name}"] for name in self.nodes}
-        self.devices = {name: state[f"devices.{name}"] for name in self.devices}
+        self.run = {name: state["run"][name].item() for name in self.run}
+        self.nodes = {name: state["nodes"][name].copy() for name in self.nodes}
+        self.devices = {name: state["devices"][name].copy() for name in self.devices}
