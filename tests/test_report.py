@@ -137,3 +137,8 @@ def test_every_bus_has_a_place():
     x = np.array([np.nan, 1, np.nan, 3])
     xy, geographic = geometry.positions({"parent": np.array([-1, 0, 1, 1]), "x": x, "y": x})
     assert (geographic, xy[:, 0].tolist()) == (True, [1, 1, 1, 3])
+
+
+def test_a_year_is_binned_in_whole_days():
+    bins = binned([{"v": np.arange(35_040) % 96}], 35_040, rows_a_day=96)
+    assert (bins.width, set(bins.high["v"]), len(bins.high["v"])) == (96, {95}, 365)

@@ -24,9 +24,11 @@ class Bins:
     total: Columns
 
 
-def binned(chunks: Iterable[Columns], rows: int) -> Bins:
+def binned(chunks: Iterable[Columns], rows: int, rows_a_day: int = 1) -> Bins:
     """Bin the numeric columns of the first `rows` rows."""
     width = -(-rows // MAX_POINTS)
+    if width > max(rows_a_day / 4, 1):  # whole days, or the bins would beat with the daily cycle
+        width += -width % rows_a_day
     size = -(-rows // width)
     bins, done = Bins(width, {}, {}, {}), 0
     for chunk in chunks:
@@ -56,7 +58,7 @@ class History:
 
 def read_history(results: Results) -> History:
     steps = passed = first = most = 0
-    time_s, limits = 0.0, None
+    time_s, last_s, limits = 0.0, 0.0, None
     for chunk in results.chunks("steps", ["time_s", "rounds", "limit_min_pu", "limit_max_pu"]):
         rounds = chunk["rounds"]
         if rounds[step := rounds.argmax()] > most:
@@ -64,6 +66,7 @@ def read_history(results: Results) -> History:
             time_s = float(chunk["time_s"][step])
             limits = float(chunk["limit_min_pu"][step]), float(chunk["limit_max_pu"][step])
         steps, passed = steps + len(rounds), passed + int(rounds.sum())
+        last_s = float(chunk["time_s"][-1])
 
     def window() -> Iterator[Columns]:
         """Every round, if the run ended in its first step."""
@@ -76,8 +79,9 @@ def read_history(results: Results) -> History:
                 return
 
     stored = sum(len(chunk["round"]) for chunk in window())
+    rows_a_day = round(86_400 * (steps - 1) / last_s) if last_s else 1
     return History(
-        binned(results.chunks("steps"), steps) if steps else None,
+        binned(results.chunks("steps"), steps, max(rows_a_day, 1)) if steps else None,
         binned(window(), stored) if stored else None,
         time_s,
         limits,

@@ -92,7 +92,7 @@ class Results:
                         chunk = dict(zip(_ROUND_COLUMNS, rows.T, strict=True))
                         yield chunk | {"round": chunk["round"].astype(np.int64)}
         except (OSError, ValueError) as error:
-            raise InputError(f"cannot read {path}: {error}") from error
+            raise InputError(f"{path} is not as voltfed wrote it: {error}") from error
 
     def chunks(self, stream: str, columns: Sequence[str] | None = None) -> Iterator[Columns]:
         """The columns of a Parquet stream, a file at a time, for runs too long for memory."""

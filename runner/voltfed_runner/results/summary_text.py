@@ -43,7 +43,7 @@ def verdict(summary: dict[str, Any]) -> str:
         state = "every node is within the limits"
     if totals:
         steps = count(totals["steps"], "step")
-        state += f" in {totals['steps_outside']:,} of {steps}" if outside else f" in {steps}"
+        state += f" in {totals['steps_outside']:,} of {steps}" if outside else f" over {steps}"
         opening = {"infeasible": "Infeasible", "max_rounds": "Not converged"}.get(status)
         return f"{opening or 'Completed'}: {state}."
     if status == "converged" and summary.get("method") == "none":
@@ -62,7 +62,8 @@ def outside_nodes(summary: dict[str, Any]) -> str:
 def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """What the control cost and what the feeder did, as labels and values."""
     totals, snapshot = summary.get("totals"), summary.get("snapshot")
-    rows = [("Cost", number(summary["cost"], "kW^2"))] if summary["cost"] is not None else []
+    label = "Cost, all steps" if totals else "Cost"
+    rows = [(label, number(summary["cost"], "kW^2"))] if summary["cost"] is not None else []
     if both := totals or snapshot:
         unit = "kWh" if totals else "kW"
         for label, key in (("Curtailed", "curtailed"), ("Load shed", "shed"), ("Losses", "losses")):
