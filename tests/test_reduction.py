@@ -39,6 +39,7 @@ SECONDARIES = {
     "fixed load": DELTA + "load.big.status=fixed\nset loadmult=0.8\n",
     "capacitor": DELTA + "new capacitor.c bus1=x kv=0.48 kvar=1\n",
     "generator": DELTA + "new generator.g bus1=x kv=0.48 kw=30 pf=1\n",
+    "allocated load": WYE + "new load.a bus1=p xfkva=20 pf=0.99\nload.a.allocationfactor=1\n",
     "open tie": WYE + "new line.tie bus1=s bus2=p switch=yes\nopen line.tie 2\n",
 }
 

@@ -85,6 +85,8 @@ def reduce_to_primary(
 
     # Taps are saved as they settled, but capacitors' states only if the model set them.
     edits = {f"capacitor.{bank.Name()}": _states(bank) for bank in dss.Capacitors}
+    # An allocated load's kW depends on the order of its properties, which saving changes.
+    edits |= {f"load.{load.Name()}": f"kw={load.kW()!r} kvar={load.kvar()!r}" for load in dss.Loads}
     gone: set[str] = set()
     moved: dict[str, str] = {}
     loads: list[str] = []

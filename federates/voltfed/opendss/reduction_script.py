@@ -40,7 +40,8 @@ def rewrite(
     """
     script: list[str] = []
     orphans: list[str] = []
-    for line in dss.Circuit.Save("", _FLAGS).splitlines():
+    saved = dss.Circuit.Save("", _FLAGS).replace(" DebugTrace=Yes", "")
+    for line in re.sub(r"\r?\n~", "", saved).splitlines():  # a line for each element
         if line.startswith("!"):
             continue
         if line == "MakeBusList":

@@ -57,6 +57,8 @@ def reduce(
         f"Largest primary voltage error: {result.error_pu:.1e} pu, at {result.worst_node}; "
         f"{result.half_load_error_pu:.1e} pu at half load"
     )
+    if result.error_pu > 1e-5:
+        typer.echo("Warning: the models should agree to 1e-5 pu. Compare them before use", err=True)
     if result.moved:
         typer.echo(f"Moved to the primary: {', '.join(result.moved)}")
     if result.dropped:
