@@ -1,0 +1,67 @@
+"""Which commands, options and properties of a user's script reach the engine."""
+
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+import opendssdirect
+
+from voltfed.opendss.script_syntax import Names
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# A command that is named nowhere here or in script.py is skipped: it reports, plots, writes,
+# starts a program or moves the clock.
+BUILD = _words(
+    "select enable disable open close reset var setkvbase buildy init makebuslist reprocessbuses"
+    " makeposseq interpolate rotate setbusxy reconductor rephase setloadandgenkv"
+)
+NEED_SOLUTION = _words("allocateloads reduce remove")
+WRITE_SCRIPTS = _words("save export distribute alignfile cvrtloadshapes doscmd")
+
+SKIPPED_OPTIONS = _words(
+    "mode number hour sec time stepsize h"  # the scenario keeps the clock
+    " editor recorder querylog tracecontrol showexport showreports registryupdate casename"
+    " demandinterval diverbose overloadreport voltexceptionreport dssvisualizationtool"
+    " numcpus numcores numactors activeactor cpu actorprogress parallel concatenatereports"
+    " numanodes"
+)
+
+# The classes with a property that reads a file by name, writes one or loads a library.
+WATCHED_CLASSES = _words(
+    "loadshape tshape priceshape xycurve growthshape spectrum"
+    " generator storage pvsystem indmach012 capcontrol regcontrol energymeter"
+)
+TEXT_FILES = _words("csvfile pqcsvfile")
+BINARY_FILES = _words("sngfile dblfile")
+SKIPPED_PROPERTIES = _words(
+    "debugtrace memorymapping"
+    " shaftmodel shaftdata dynadll dynadata userdata"  # no power flow uses these
+)
+# An action's first letter selects it: DblSave, SngSave, Save and ZoneDump write files.
+WRITING_ACTIONS = ("d", "s", "z")
+
+
+class Vocabulary(NamedTuple):
+    commands: Names
+    options: Names
+    properties: dict[str, Names]
+
+
+@cache
+def vocabulary() -> Vocabulary:
+    """The engine's own lists, whose order decides what an abbreviation means."""
+    dss = opendssdirect.NewContext()
+    executive = dss.Executive
+    commands = Names(executive.Command(at + 1) for at in range(executive.NumCommands()))
+    options = Names(executive.Option(at + 1) for at in range(executive.NumOptions()))
+    dss.Text.Command("new circuit.names")
+    properties = {}
+    for kind in WATCHED_CLASSES:
+        with suppress(opendssdirect.DSSException):  # a control objects to having no element
+            dss.Text.Command(f"new {kind}.names")
+        properties[kind] = Names(dss.Element.AllPropertyNames())
+    return Vocabulary(commands, options, properties)
