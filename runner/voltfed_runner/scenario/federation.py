@@ -11,6 +11,10 @@ from voltfed_runner.scenario.base import Name, Seconds, Section
 LOOPBACK = "127.0.0.1"
 
 
+def _is_loopback(host: str) -> bool:
+    return host.lower() == "localhost" or host.startswith("127.")
+
+
 def _matching(pattern: str, advice: str) -> AfterValidator:
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text):
@@ -46,6 +50,8 @@ class Deadlines(Section):
     """For one piece of work by one of voltfed's federates, such as one power flow."""
     silence: Deadline = 30.0
     """For a process to answer at all. One that is merely slow still answers."""
+    wait: Deadline | None = None
+    """For the other federates to let the grid advance. Without it they may take any time."""
 
 
 class ExtraFederate(Section):
@@ -54,11 +60,11 @@ class ExtraFederate(Section):
     name: FileName
     """The name under which it joins; also names its log file."""
     command: list[str] = Field(min_length=1)
-    """The program and its arguments. {python}, {broker}, {port}, {core}, {prefix}, {name} and
-    {out} are filled in."""
-    files: list[Path] = []
-    """Files that it needs. They are copied to the folder in which it starts."""
-    env: dict[str, str] = {}
+    """The program and its arguments. {python}, {name}, {prefix}, {core}, {core_init}, {broker}
+    and {port} are filled in."""
+    files: tuple[Path, ...] = ()
+    """Files that it needs. They are copied to the subfolder, named after it, in which it starts."""
+    env: dict[str, str] = Field(default_factory=dict)
     """Environment variables for it."""
 
 
@@ -92,13 +98,15 @@ class Federation(Section):
     """Hold the grid back so that simulated time does not run ahead of the wall clock."""
     transport: Literal["values", "endpoints"] = "values"
     """What carries the control links. HELICS filters act on endpoints only."""
-    start: list[Name] = ["*"]
+    timing: Literal["auto", "global", "distributed"] = "auto"
+    """How voltfed's broker grants time; auto is global if all federates are voltfed's."""
+    start: tuple[Name, ...] = ("*",)
     """Which of grid, cc, rc1, rc2... to start, by name or pattern. Others must supply the rest."""
     wait_for: int = Field(default=0, ge=0, le=10_000)
     """How many federates that are started elsewhere voltfed's broker waits for."""
     deadlines: Deadlines = Deadlines()
-    federates: list[ExtraFederate] = []
-    feeders: list[OtherFeeder] = []
+    federates: tuple[ExtraFederate, ...] = ()
+    feeders: tuple[OtherFeeder, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -106,18 +114,26 @@ class Federation(Section):
             raise ValueError("wait_for is for voltfed's own broker; tell yours with --federates")
         if self.wait_for and self.port is None:
             raise ValueError("wait_for needs a port, or the others cannot find the broker")
+        if self.interface == "0.0.0.0":
+            raise ValueError("interface must be the one address by which others reach this host")
+        remote = self.broker is not None and not _is_loopback(self.broker)
+        if remote and _is_loopback(self.interface) and not self.core.endswith("_ss"):
+            raise ValueError(
+                f"the broker on {self.broker} connects back to each federate: "
+                "set interface to the address by which it reaches this host"
+            )
         return self
 
     def anchored(self, folder: Path) -> Self:
         """The same table with its relative paths taken from `folder`, the scenario file's."""
-        federates = [
-            extra.model_copy(update={"files": [(folder / f).resolve() for f in extra.files]})
+        federates = tuple(
+            extra.model_copy(update={"files": tuple((folder / f).resolve() for f in extra.files)})
             for extra in self.federates
-        ]
-        feeders = [
+        )
+        feeders = tuple(
             other.model_copy(update={"scenario": (folder / other.scenario).resolve()})
             if other.scenario.suffix
             else other
             for other in self.feeders
-        ]
+        )
         return self.model_copy(update={"federates": federates, "feeders": feeders})

@@ -1,0 +1,60 @@
+"""A HELICS broker that knows whom to expect, under a watchdog."""
+
+from collections.abc import Callable, Sequence
+
+from helics import lib
+
+from voltfed.cosim.helics_network import can_listen
+from voltfed.cosim.helics_node import Node, RemoteError, new_error, text
+from voltfed.cosim.watchdog import Watchdog
+from voltfed.errors import RunError
+
+
+def run_broker(
+    watchdog: Watchdog,
+    expected: Sequence[str],
+    unnamed: int,
+    *,
+    global_time: bool,
+    on_listening: Callable[[], None],
+) -> None:
+    """Serve one federation of the federates `expected` and `unnamed` more, until it ends.
+
+    With `global_time` the broker grants every time itself, which takes fewer messages.
+    """
+    network = watchdog.network
+    count = len(expected) + unnamed
+    network.check_interface()
+    for port in range(network.port, network.port + network.port_count(count)):
+        if not can_listen(network.interface, port):
+            raise RunError(
+                f"port {port} on {network.interface} is in use; "
+                "choose another federation.port, or leave it out to get a free one"
+            )
+    error = new_error()
+    options = f"--federates={count} {network.broker_options()} {network.watchdog_options()}"
+    options += " --terminate_on_error" + (" --globaltime" if global_time else "")
+    handle = lib.helicsCreateBroker(network.core.encode(), b"", options.encode(), error)
+    if error.error_code:
+        raise RunError(f"cannot listen at {network.address}: {text(error.message)}")
+    node = Node(handle, is_broker=True)
+
+    def absentees() -> str | None:
+        joined = node.names("federates", network.silence_s)
+        if joined is None or len(joined) >= count:
+            return None
+        missing = [name for name in expected if name not in joined]
+        return (
+            f"{', '.join(missing) or 'a federate that is started elsewhere'} did not join within "
+            f"{network.start_s:g} s (federation.deadlines.start); "
+            f"{len(joined)} of {count} did: {', '.join(sorted(joined))}"
+        )
+
+    watchdog.node, watchdog.peers, watchdog.absentees = node, None, absentees
+    watchdog.waiting()
+    on_listening()
+    while not lib.helicsBrokerWaitForDisconnect(handle, 100, error):
+        if error.error_code:
+            raise RemoteError(text(error.message))
+    if message := node.last_words():
+        raise RemoteError(message)

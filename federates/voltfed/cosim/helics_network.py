@@ -1,0 +1,83 @@
+"""Where a federation meets, as plain settings. Importing this does not load HELICS."""
+
+import os
+import socket
+from dataclasses import dataclass
+from typing import Literal
+
+from voltfed.errors import InputError
+
+DEFAULT_PORTS = {"zmq": 23404, "zmq_ss": 23414, "tcp": 24160, "tcp_ss": 33133}
+
+TCP_MESSAGE_BYTES = 1 << 24
+"""The tcp cores frame a message with a 24-bit length, and stall on one above their buffer."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a party sits in a federation's names and time. The party sees none of this."""
+
+    prefix: str = ""
+    offset_s: float = 0.0
+    real_time: bool = False
+    transport: Literal["values", "endpoints"] = "values"
+
+
+@dataclass(frozen=True)
+class Network:
+    """How a process reaches the broker, and the deadlines it keeps, in wall-clock seconds."""
+
+    port: int
+    broker: str = "127.0.0.1"
+    interface: str = "127.0.0.1"
+    core: str = "zmq"
+    start_s: float = 120.0
+    work_s: float = 600.0
+    silence_s: float = 30.0
+    wait_s: float | None = None
+
+    @property
+    def address(self) -> str:
+        return f"{self.broker}:{self.port}"
+
+    def core_options(self) -> str:
+        """The init string of a core that joins this network."""
+        return f"--broker={self.broker} --brokerport={self.port} {self._socket_options()}"
+
+    def broker_options(self) -> str:
+        # HELICS's own choice of ports for the cores depends on where the broker's port lies.
+        return f"--root --port={self.port} --portstart={self.port + 2} {self._socket_options()}"
+
+    def port_count(self, federates: int) -> int:
+        """How many ports, from `port` up, the broker and its federates take."""
+        return 1 if self.core.endswith("_ss") else 2 + federates
+
+    def watchdog_options(self) -> str:
+        """Keep HELICS's timeouts, whose errors name nobody, behind the watchdog's deadlines."""
+        never, connect_s = "1000000s", min(self.start_s + 10, 1e6)
+        timeouts = f"--timeout={never} --querytimeout={never} --networktimeout={connect_s:.0f}s"
+        return f"{timeouts} --logbuffer=50"
+
+    def _socket_options(self) -> str:
+        options = f"--local_interface={self.interface}"
+        if self.core.startswith("tcp"):
+            options += f" --maxsize={TCP_MESSAGE_BYTES} --reuse_address"
+        return options
+
+    def check_interface(self) -> None:
+        if not can_listen(self.interface, 0):
+            raise InputError(
+                f"cannot listen on {self.interface}, which is not an address of this host; "
+                "set federation.interface, or VOLTFED_INTERFACE for a folder built elsewhere"
+            )
+
+
+def can_listen(interface: str, port: int) -> bool:
+    with socket.socket() as probe:
+        if os.name == "posix":  # as HELICS does; on Windows it would share a port that is in use
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((interface, port))
+        except OSError:
+            return False
+    return True

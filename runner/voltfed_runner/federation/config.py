@@ -1,0 +1,90 @@
+"""The files of a built folder: runner.json, and a config for each of voltfed's processes."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from voltfed.cosim.helics_network import Network, Placement
+from voltfed.errors import InputError
+from voltfed_runner.text import read_text
+
+RUNNER = "runner.json"
+TOPICS = "topics.json"
+FOLDER = "federation"
+MONITOR = "monitor"
+BROKER = "broker"
+
+SUPERVISED = "VOLTFED_SUPERVISED"
+"""Set for voltfed's processes in runner.json: they report to a supervisor, and stop with it."""
+INTERFACE = "VOLTFED_INTERFACE"
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+class Entry(BaseModel):
+    """A process in runner.json, as ``helics run`` reads it."""
+
+    name: str
+    directory: str
+    exec: str
+    host: str = "localhost"
+    env: dict[str, str] = Field(default_factory=dict)
+
+    @property
+    def ours(self) -> bool:
+        return SUPERVISED in self.env
+
+
+class Runner(BaseModel):
+    name: str
+    broker: bool = False
+    federates: list[Entry]
+
+
+class Config(BaseModel):
+    """What one process needs to start. Its other files lie beside this one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    format: Literal[1] = 1
+    role: Literal["monitor", "broker", "grid", "controller"]
+    label: str
+    """Its name in runner.json, and that of its log and status files."""
+    party: str = ""
+    root: str = ".."
+    """The folder with runner.json, relative to this file."""
+    network: Network
+    placement: Placement = Placement()
+    resume: bool = False
+    members: dict[str, str] = Field(default_factory=dict)
+    """For the broker: the HELICS name of each of voltfed's federates, by label."""
+    wait_for: int = Field(default=0, ge=0)
+    timing: Literal["auto", "global", "distributed"] = "auto"
+    results: dict[str, str] = Field(default_factory=dict)
+    """For the monitor: each grid's result folder within the root, by label."""
+
+    @property
+    def name(self) -> str:
+        """What errors call it, and a federate's name in HELICS."""
+        return self.placement.prefix + self.party if self.party else f"the {self.role}"
+
+
+def read(model: type[_Model], path: Path) -> _Model:
+    try:
+        return model.model_validate_json(read_text(path))
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        cause = f"{place}: {first['msg']}" if place else first["msg"]
+        raise InputError(f"{path} is not as `voltfed build` writes it: {cause}") from None
+
+
+def read_config(path: Path) -> Config:
+    """The config in `path`, with this host's interface if the environment names one."""
+    config = read(Config, path)
+    if interface := os.environ.get(INTERFACE):
+        return config.model_copy(update={"network": replace(config.network, interface=interface)})
+    return config

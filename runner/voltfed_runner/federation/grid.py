@@ -1,0 +1,113 @@
+"""The grid's side of a built folder: its inputs, its topics, and its process."""
+
+import shutil
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from voltfed.cosim.helics_messages import describe, endpoint_name
+from voltfed.cosim.helics_network import Placement
+from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
+from voltfed.errors import InputError
+from voltfed.opendss.loading import copy_model
+from voltfed_runner.results.files import read_json, write_json
+from voltfed_runner.results.folder import require_no_result
+from voltfed_runner.results.totals import extremes
+from voltfed_runner.results.writer import ResultWriter, load_checkpoint
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.study import Study
+
+if TYPE_CHECKING:
+    from voltfed.cosim.watchdog import Watchdog
+    from voltfed_runner.federation.process import Process
+
+_INPUTS = "inputs.json"
+_PROGRESS_INTERVAL_S = 0.1
+
+
+def write_inputs(scenario: Scenario, folder: Path) -> None:
+    """Put the scenario in `folder`, with copies of the files that it names."""
+    master = None
+    if scenario.feeder.master is not None:
+        copy = copy_model(scenario.feeder.master, scenario.feeder.commands, folder / "model")
+        master = copy.relative_to(folder).as_posix()
+    copies: dict[Path, str] = {}
+    for profile in scenario.profiles:
+        if profile.file not in copies:
+            name = copies[profile.file] = f"profiles/{len(copies) + 1}/{profile.file.name}"
+            (folder / name).parent.mkdir(parents=True)
+            shutil.copyfile(profile.file, folder / name)
+    profiles = [copies[profile.file] for profile in scenario.profiles]
+    stored = scenario.model_dump(mode="json")
+    write_json(folder / _INPUTS, {"scenario": stored, "master": master, "profiles": profiles})
+
+
+def _read_inputs(folder: Path) -> tuple[Scenario, dict[str, Any]]:
+    """The scenario with its paths led to the copies, and as the user wrote it."""
+    inputs = read_json(folder / _INPUTS)
+    try:
+        stored = inputs["scenario"]
+        local = dict(stored)
+        if inputs["master"] is not None:
+            local["feeder"] = stored["feeder"] | {"master": folder / inputs["master"]}
+        pairs = zip(stored["profiles"], inputs["profiles"], strict=True)
+        local["profiles"] = [profile | {"file": folder / name} for profile, name in pairs]
+        return Scenario.model_validate(local), stored
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / _INPUTS} is damaged; build it again: {error}") from error
+
+
+def topic_table(study: Study, placement: Placement) -> dict[str, Any]:
+    """The content of topics.json."""
+    parties = [study.grid(_Unobserved()), *(spec.party() for spec in study.controllers)]
+    prefix, topics = placement.prefix, []
+    for topic in (topic for party in parties for topic in party.publishes):
+        entry = describe(topic, prefix)
+        if placement.transport == "endpoints" and topic.receiver:
+            entry["source_endpoint"] = prefix + endpoint_name(topic.sender, topic.receiver)
+            entry["destination_endpoint"] = prefix + endpoint_name(topic.receiver, topic.sender)
+        topics.append(entry)
+    period_s = study.scenario.control.period
+    return {"format": 1, **vars(placement), "period_s": period_s, "topics": topics}
+
+
+def run_grid(process: "Process", watchdog: "Watchdog") -> None:
+    out, resume = process.folder.parent, process.config.resume
+    scenario, stored = _read_inputs(process.folder)
+    if not resume:
+        require_no_result(out)
+    federate = process.join(watchdog)
+    checkpoint = load_checkpoint(out, stored) if resume else None
+    writer = _ReportingWriter(out, scenario.output, stored, resume=resume)
+    writer.post, process.on_failure = process.post, writer.fail
+    process.post(writing=True)
+    federate.run(Study(scenario, checkpoint).grid(writer))
+
+
+class _ReportingWriter(ResultWriter):
+    """Also posts the run's progress."""
+
+    post: Callable[..., None]
+    _next_post = 0.0
+
+    def round(self, record: RoundRecord) -> None:
+        super().round(record)
+        if (now := time.monotonic()) > self._next_post:
+            self._next_post = now + _PROGRESS_INTERVAL_S
+            figures = map(float, (*extremes(record.v_pu), record.cost))
+            self.post(progress=[int(record.round), int(record.step), *figures])
+
+
+class _Unobserved:
+    def start(self, info: RunInfo) -> None: ...
+
+    def round(self, record: RoundRecord) -> None: ...
+
+    def step(self, record: StepRecord) -> None: ...
+
+    def checkpoint(self, state: Checkpoint) -> None: ...
+
+    def finish(self, status: str) -> None: ...
+
+    def fail(self, message: str) -> None: ...

@@ -1,0 +1,111 @@
+"""How the processes of one run on one host tell each other how they stand.
+
+Each has a small file that it overwrites in place, so that it can still report a full disk.
+"""
+
+import json
+import os
+import threading
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import psutil
+
+from voltfed.errors import InputError
+from voltfed_runner.federation.config import FOLDER
+from voltfed_runner.results.files import writing
+from voltfed_runner.results.lock import Lock
+
+SUPERVISOR = "supervisor"
+_SIZE = 4096
+
+
+@dataclass(frozen=True)
+class Status:
+    run: str
+    """Tells this run's files from those of an earlier one."""
+    name: str
+    pid: int
+    created: float
+    state: Literal["starting", "running", "done", "failed"] = "starting"
+    message: str = ""
+    failed_at: float = 0.0
+    own_fault: bool = False
+    """The error began in this process, and is not an echo of another's."""
+    writing: bool = False
+    """A grid has taken its result folder."""
+    progress: list[Any] = field(default_factory=list)
+    """A grid's latest round, step, lowest and highest voltage, and cost."""
+    children: list[tuple[int, float]] = field(default_factory=list)
+    """What a launcher has started, as `identity` gives it."""
+
+    @property
+    def alive(self) -> bool:
+        return find(self.pid, self.created) is not None
+
+
+def identity(pid: int) -> tuple[int, float]:
+    """The id and creation time, which together never name another process."""
+    try:
+        return pid, psutil.Process(pid).create_time() - psutil.boot_time()
+    except psutil.Error:
+        return pid, -1.0
+
+
+def find(pid: int, created: float) -> psutil.Process | None:
+    """That process, if it is still running."""
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        same = abs(process.create_time() - psutil.boot_time() - created) < 2
+        if same and process.status() != psutil.STATUS_ZOMBIE:
+            return process
+    return None
+
+
+def _path(root: Path, label: str) -> Path:
+    return root / FOLDER / "status" / f"{label}.json"
+
+
+def read_status(root: Path, label: str) -> Status | None:
+    """None if there is none, or it is being written at this instant."""
+    try:
+        return Status(**json.loads(_path(root, label).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+class StatusFile:
+    """This process's own status."""
+
+    def __init__(self, root: Path, label: str, name: str, run: str) -> None:
+        path = _path(root, label)
+        self.status = Status(run, name, *identity(os.getpid()))
+        self._guard = threading.Lock()
+        self._size = _SIZE
+        with writing(path):
+            path.parent.mkdir(exist_ok=True)
+            lock = Lock.take(path.with_suffix(".lock"))
+            if lock is None:
+                raise InputError(f"the federation in {root} is already running")
+            self._lock = lock
+            self._file = path.open("wb", buffering=0)
+            self._write()
+
+    def update(self, **changes: Any) -> None:
+        """A failure is final."""
+        with self._guard, suppress(OSError):
+            if self.status.state != "failed":
+                self.status = replace(self.status, **changes)
+                self._write()
+
+    def close(self) -> None:
+        self._file.close()
+        self._lock.release()
+
+    def _write(self) -> None:
+        data = json.dumps(vars(self.status)).encode().ljust(self._size)
+        self._size = len(data)
+        self._file.seek(0)
+        self._file.write(data)
