@@ -1,7 +1,9 @@
 """Read a user's text file, whatever program saved it."""
 
 import codecs
+import re
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 from voltfed.errors import InputError
@@ -67,6 +69,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
         raise InputError(f"{path}, line {line}: this is not valid {encoding} text") from None
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
+        text = re.sub(r"\0(?=[\r\n])", "", text)  # left behind by a C program; EPRI's Ckt5 has one
+    if "\0" in text:
         kind = "a workbook or an archive" if data.startswith((b"PK", b"\xd0\xcf")) else "binary"
         raise InputError(f"{path}: the file is {kind}, not text")
     # Files that were joined with `copy a+b` have marks in the middle too.
@@ -83,12 +87,17 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _utf8_or_windows(data: bytes) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:  # line by line, as a file that two editors have saved has both
+        return "".join(map(_decode_line, data.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytes) -> str:
     for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")  # five byte values have no meaning in code page 1252
+        with suppress(UnicodeDecodeError):
+            return line.decode(encoding)
+    return line.decode("latin-1")  # five byte values have no meaning in code page 1252
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:

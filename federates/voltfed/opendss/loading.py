@@ -70,7 +70,9 @@ def _run(paths: ModelPaths, commands: Sequence[str], scratch: Path, base_hz: flo
     for index, command in enumerate(commands):
         script.run_command(command, f"feeder.commands[{index}]")
     if not dss.Basic.NumCircuits():
-        raise InputError(f'{paths.master}: there is no circuit; a master file has "New Circuit"')
+        raise InputError(
+            f'{paths.master}: there is no circuit: "New Circuit" is missing, or "Clear" follows it'
+        )
     if not dss.Vsources.First():
         raise InputError(f"{paths.master}: the circuit has no source: every Vsource is disabled")
     script.settle_bases()

@@ -7,6 +7,7 @@ import shutil
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 
 from voltfed.errors import InputError
@@ -50,7 +51,8 @@ class ModelPaths:
         Where an absolute path now leads is written down beside the new master.
         """
         folders = self._folders | {file.parent for file in self.files}
-        shared = len(os.path.commonprefix([_parts(folder) for folder in folders]))
+        levels = zip(*map(_parts, folders), strict=False)
+        shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
 
         def moved(path: Path) -> Path:
             return out_dir.joinpath(*_parts(path)[shared:])

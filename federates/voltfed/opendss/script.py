@@ -28,6 +28,9 @@ _Place = tuple[Path | str, int]
 _KIND = rf"(?!(?:{'|'.join(rules.WATCHED_CLASSES)})\.)(\w+)\."
 _PLAIN = re.compile(rf"""(?:new|edit)[ \t]+(?:object=)?["']?{_KIND}|{_KIND}[^\s=.]+\.[^\s=]+=|~ """)
 _ENGINE_LINE = re.compile(r'\s*\[file: "<user-provided string>", line: (\d+)\]')
+_ENGINE_PREAMBLE = re.compile(
+    r"Error \d+ Reported From OpenDSS Intrinsic Function: (.*?Command: )?"
+)
 
 
 class ScriptError(InputError):
@@ -94,7 +97,8 @@ class Script:
                 continue
             self._place = (source, number)
             lower = line.lower()
-            if (plain := _PLAIN.match(lower)) and "file" not in lower and "@" not in lower:
+            plain = isinstance(source, Path) and _PLAIN.match(lower)
+            if plain and "file" not in lower and "@" not in lower:
                 self._kind = plain[1] or plain[2] or self._kind
                 if self._kind and self._kind not in rules.WATCHED_CLASSES:
                     self._send(line)
@@ -114,8 +118,11 @@ class Script:
         if first.name:
             return self._assign(first, rest)
         word = self._value(first)
-        match command := self._names.commands.full(word):
-            case None:
+        command = self._names.commands.full(word)
+        if command in ("edit", "enable", "disable") and rest and isinstance(self._place[0], str):
+            self._require(self._value(rest[0]))
+        match command:
+            case None if not rules.OTHER_PROGRAM.fullmatch(word.lower()):
                 close = get_close_matches(word.lower(), self._names.commands.names, n=1)
                 hint = f'; did you mean "{close[0]}"?' if close else ""
                 raise InputError(f"{word[:60]!r} is not an OpenDSS command{hint}")
@@ -144,10 +151,12 @@ class Script:
                 self._calculate_bases()
             case "buscoords" | "latlongcoords" if rest:
                 self._send("makebuslist")
-                self._send(f"{command} {self._copy(self._value(rest[0]))}")
+                if self._find(written := self._value(rest[0])).stat().st_size:
+                    self._send(f"{command} {self._copy(written)}")
             case "estimate":  # AllocateLoads and an Export
                 self._run_line("allocateloads")
             case _ if command in rules.NEED_SOLUTION:
+                self.settle_bases()
                 self._solve()
                 self._send(line)
             case _ if command in rules.BUILD:
@@ -155,6 +164,11 @@ class Script:
             case _ if command in rules.WRITE_SCRIPTS:
                 self._skipped_writer = str(command)
         self._kind = None
+
+    def _require(self, element: str) -> None:
+        """The engine ignores an edit of what does not exist. A scenario's typo must not pass."""
+        if not element.endswith(".*") and not element.lower().startswith("circuit."):
+            self._send(f"select {quoted(element)}")
 
     def _assign(self, first: Parameter, rest: list[Parameter]) -> None:
         """A line that starts with `class.name.property=`, `name.property=` or `property=`."""
@@ -218,7 +232,7 @@ class Script:
             if option.name == "datapath":  # mostly a folder for reports, which need not exist
                 found = self._paths.find(self._value(option), self._folder, is_folder=True)
                 self._folder = found or self._folder
-            elif option.name not in rules.SKIPPED_OPTIONS:
+            elif option.name.lower() not in rules.SKIPPED_OPTIONS:
                 self._send(f"set {self._with_array_file(option)}")
                 if option.name == "voltagebases":
                     self._bases_listed = self._bases_due = True
@@ -231,8 +245,6 @@ class Script:
 
     def _solve(self) -> None:
         """One power flow that moves no tap, in place of the Solve that was skipped."""
-        self._send("makebuslist")
-        self.settle_bases()
         self._send("_initsnap")
         self._send("_solvenocontrol")
 
@@ -255,6 +267,8 @@ class Script:
         path = self._find(written)
         if (path, text) not in self._copies:
             data = read_bytes(path)
+            if not data:
+                raise InputError(f"{path} is empty")
             if text and not (data.isascii() and b"\n" in data and b"\0" not in data):
                 data = (decode(data, path).rstrip("\n") + "\n").encode()
             name = self._copies[path, text] = f"voltfed-{len(self._copies)}.data"
@@ -300,10 +314,13 @@ class Script:
 
     def _engine_error(self, error: DSSException, place: _Place) -> ScriptError:
         message = " ".join(_ENGINE_LINE.sub("", error.args[-1]).split())
+        message = _ENGINE_PREAMBLE.sub("", message)
         for (path, _), name in self._copies.items():
             message = message.replace(name, str(path))
         if error.args[0] in (265, 301, 8888):
             message = 'there is no circuit yet; a master file has "New Circuit" before this'
+        elif error.args[0] == 266 and (element := re.search('"(.*)"', message)):
+            message = f'{element[1]} is defined twice; "Edit" changes it, and "Clear" starts anew'
         return ScriptError(f"{_where(place)}: {message[:500]}")
 
 

@@ -1,5 +1,6 @@
 """Which commands, options and properties of a user's script reach the engine."""
 
+import re
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -20,6 +21,8 @@ BUILD = _words(
     " makeposseq interpolate rotate setbusxy reconductor rephase setloadandgenkv"
 )
 NEED_SOLUTION = _words("allocateloads reduce remove")
+# EPRI's own program has these too. None of them changes the circuit.
+OTHER_PROGRAM = re.compile(r"gis\w+|tear_circuit|aggregateprofiles|fncspublish|helicspublish")
 WRITE_SCRIPTS = _words("save export distribute alignfile cvrtloadshapes doscmd")
 
 SKIPPED_OPTIONS = _words(
@@ -27,7 +30,7 @@ SKIPPED_OPTIONS = _words(
     " editor recorder querylog tracecontrol showexport showreports registryupdate casename"
     " demandinterval diverbose overloadreport voltexceptionreport dssvisualizationtool"
     " numcpus numcores numactors activeactor cpu actorprogress parallel concatenatereports"
-    " numanodes"
+    " numanodes coverage num_subcircuits adiakoptics linkbranches usemylinkbranches"
 )
 
 # The classes with a property that reads a file by name, writes one or loads a library.

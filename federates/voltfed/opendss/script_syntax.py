@@ -22,7 +22,8 @@ class Parameter(NamedTuple):
         return _unquoted(self.raw)
 
     def __str__(self) -> str:
-        return f"{self.name}={self.raw}" if self.name else self.raw
+        name = quoted(self.name) if " " in self.name else self.name
+        return f"{name}={self.raw}" if name else self.raw
 
 
 class Names:

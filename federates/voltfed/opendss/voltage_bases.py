@@ -10,18 +10,20 @@ import numpy as np
 from voltfed.opendss.script_syntax import quoted
 
 _ROOT3 = math.sqrt(3)
-_DEAD_V = 1e-3
-_CONDUCTORS = ("line", "reactor", "capacitor")
+_CONDUCTORS = ("line", "reactor", "capacitor", "upfc")
 _TRANSFORMERS = ("transformer", "autotrans")
 
 
 def calculate_bases(dss: Any) -> None:
-    """CalcVoltageBases, except that a dead bus gets no base instead of the first in the list."""
+    """CalcVoltageBases, except that a bus which no listed base fits is left without one.
+
+    The engine gives a dead bus the first of the list, which is wrong once a switch closes.
+    """
     dss.Text.Command("calcvoltagebases")
-    live = np.asarray(dss.Circuit.AllBusVMag()) > _DEAD_V
-    if not live.all():
+    v_pu = np.asarray(dss.Circuit.AllBusMagPu())
+    if not (fits := (v_pu > 0.5) & (v_pu < 2)).all():
         buses = np.array([node.rpartition(".")[0] for node in dss.Circuit.AllNodeNames()])
-        _set_bases(dss, dict.fromkeys(set(buses[~live]) - set(buses[live]), 0.0))
+        _set_bases(dss, dict.fromkeys(set(buses[~fits].tolist()) - set(buses[fits].tolist()), 0.0))
 
 
 def complete_bases(dss: Any, listed: bool) -> None:
@@ -80,16 +82,23 @@ def _links(dss: Any) -> Iterator[tuple[str, str, float | None]]:
         rated_kv = [0.0] * len(ends)
         if kind in _TRANSFORMERS:
             rated_kv = list(map(float, dss.Properties.Value("kvs").strip("[], ").split(",")))
+        elif not all(map(_phases, ends)):
+            continue  # a neutral or a ground joins buses of different levels
         phases = dss.CktElement.NumPhases()
         for end, end_kv in zip(ends, rated_kv, strict=False):
             for other, kv in zip(ends, rated_kv, strict=False):
-                between_phases = phases > 1 or len({"1", "2", "3"} & set(other.split(".")[1:])) > 1
+                between_phases = phases > 1 or len(_phases(other)) > 1
                 to_neutral_kv = kv / _ROOT3 if between_phases else kv
                 yield _bus(end), _bus(other), None if kv == end_kv else to_neutral_kv
 
 
 def _bus(terminal: str) -> str:
     return terminal.partition(".")[0]
+
+
+def _phases(terminal: str) -> set[str]:
+    """The phase nodes that a terminal names. If it names no node, it starts at phase 1."""
+    return {"1", "2", "3"} & set(terminal.split(".")[1:] or "1")
 
 
 def _set_bases(dss: Any, bases_kv: dict[str, float]) -> None:

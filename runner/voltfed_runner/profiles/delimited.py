@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from voltfed.errors import InputError
-from voltfed_runner.profiles.sheet import DATUM, Column, Sheet, check_size, names_time
+from voltfed_runner.profiles.sheet import DATUM, Column, Sheet, check_size, names_time, split_unit
 from voltfed_runner.scenario.profiles import Profile
 
 _CUT = "\x1f"  # stands between cells, once quotes and the file's own delimiter are dealt with
@@ -69,7 +69,7 @@ def _delimiter(text: str, spec: Profile) -> str:
 def _split(text: str, delimiter: str, path: Path) -> list[str]:
     """The file's rows, with `_CUT` between their cells."""
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
+        text = re.sub(r"(?m)^ +| +$|(?<=^#) +", "", text)
     if '"' not in text and delimiter != " ":
         return text.replace(delimiter, _CUT).split("\n")
     rows: list[str] = []
@@ -100,23 +100,29 @@ def _header(top: list[list[str]], spec: Profile) -> tuple[list[str], int, int]:
         return all(at < len(row) and row[at] for at in usual[1:] or usual)
 
     first = next(at for at, columns in enumerate(data) if usual[0] in columns)
-    if first + 1 < len(top) and len(data[first]) == 1 < len(usual) and not data[first + 1]:
-        first = next((at for at in range(first + 1, len(top)) if data[at]), first)  # a dated title
+    for at, row in enumerate(top[:-1]):  # a title may begin with a date or a number too
+        if usual[0] not in data[at] and names_the_time(row) and spans_the_table(row):
+            first = next((below for below in range(at, len(top)) if usual[0] in data[below]), first)
+            break
     above = [[row[0].removeprefix("#").strip(), *row[1:]] for row in top[:first]]
     wide = [at for at, row in enumerate(above) if spans_the_table(row)]
     choices = (
         [at for at in wide if names_the_time(above[at])]
         or [at for at, row in enumerate(above) if names_the_time(row) and not data[at]]
         or [at for at in wide if not data[at]]
-        or wide
+        or [at for at in wide if all(above[at][column].isdecimal() for column in data[at])]
     )
-    if not choices:
+    if not choices:  # what is as wide as the table and is no header is data, if damaged
+        first = wide[-1] if first - 1 in wide else first
         return [], first, max(_width(row) for row in top[first:])
     headings = [" ".join(cell.split()) for cell in above[choices[-1]]]
     start = choices[-1] + 1
     if start < first and not data[start]:  # a row of units
         units = [cell.strip("()[]") for cell in above[start]] + [""] * len(headings)
-        headings = [f"{a} ({b})" if b else a for a, b in zip(headings, units, strict=False)]
+        headings = [
+            f"{heading} ({unit})" if unit and not split_unit(heading)[1] else heading
+            for heading, unit in zip(headings, units, strict=False)
+        ]
         start += 1
     return headings[: _width(headings)], start, _width(headings)
 

@@ -1,6 +1,7 @@
 """The named columns of a profile file, with the means to point at a cell."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,7 +30,8 @@ TIME_UNITS = {
 # A number, a date or a time of day, however it is spelled: enough to tell data from headings.
 DATUM = re.compile(
     r"[-+\u2212']?[.,]?\d[\d\s.,'\u2019]*(e[-+]?\d+)?\s*(%|[mk]?w|ms|s|min|h|d)?"
-    r"|.*\d:\d\d.*|\d{1,4}[-/. ]+\w+[-/. ]+\d{1,4}|[a-z]+\.? \d\d?,? \d{4}|\d{8}t\d{4}.*",
+    r"|([a-z]{3,9}\.?,? ){0,2}(\d.*)?\d:\d\d.*"
+    r"|\d{1,4}[-/. ]+\w+[-/. ]+\d{1,4}|[a-z]+\.? \d\d?,? \d{4}|\d{8}t\d{4}.*",
     re.IGNORECASE,
 )
 _TIME_NAME = re.compile(
@@ -50,16 +52,16 @@ class Column:
 
     @property
     def name(self) -> str:
-        return self.heading.lower()
+        return unicodedata.normalize("NFC", self.heading).lower()
 
     @property
     def stem(self) -> str:
         """The name without its unit: "time" for "Time (h)" and for "time_h"."""
-        return split_unit(self.heading)[0]
+        return split_unit(self.name)[0]
 
     @property
     def unit(self) -> str:
-        return split_unit(self.heading)[1]
+        return split_unit(self.name)[1]
 
     @property
     def label(self) -> str:
@@ -167,5 +169,10 @@ def _plain(chunks: pa.ChunkedArray) -> pa.Array:
         cells = pc.binary_join_element_wise(milliseconds.cast(pa.string()), "ms", "")
     elif pa.types.is_timestamp(kind) and kind.tz:
         # Arrow on Windows has no zone database, so pandas works out the local times.
-        cells = pa.array(cells.to_pandas().astype(str))
+        zoned = cells.to_pandas().dt
+        wall = zoned.tz_localize(None)
+        minutes = (wall - zoned.tz_convert(None)).dt.total_seconds().fillna(0).astype(int) // 60
+        zones = {m: f"{'-' if m < 0 else '+'}{abs(m) // 60}:{abs(m) % 60:02}" for m in set(minutes)}
+        parts = (pa.array(part).cast(pa.string()) for part in (wall, minutes.map(zones)))
+        cells = pc.binary_join_element_wise(*parts, "")
     return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))

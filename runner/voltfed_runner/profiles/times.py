@@ -154,9 +154,9 @@ def _check_order(sheet: Sheet, column: Column, times_s: Floats, local: bool, spe
             if len(same)
             else f"{{cell}} is out of order after row {sheet.rows[row - 1]}"
         )
-        raise sheet.error_at(
-            row, column, problem + hint * (zone_unknown and steps[row - 1] > -3600)
-        )
+        if zone_unknown and steps[row - 1] > -3600:
+            problem += hint
+        raise sheet.error_at(row, column, problem)
     if zone_unknown and len(steps):
         # Filling the hour that clocks skip on a Sunday night would make the rest an hour late.
         before = np.minimum(times_s[:-1], times_s[1:])
