@@ -1,0 +1,97 @@
+"""The feeder's buses as a tree from the source, in depth-first order."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import networkx as nx
+import numpy as np
+
+from voltfed.arrays import Bools, Floats, Ints
+from voltfed.network.feeder import Feeder
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A spanning tree of B buses. The subtree of bus j is the buses j to ``end[j] - 1``."""
+
+    parent: Ints
+    """(B,) -1 at the source."""
+    end: Ints
+    cuttable: Bools
+    """(B,) the subtree touches the rest only through the branch into its root."""
+    distance_km: Floats
+    loops: tuple[tuple[int, int], ...]
+    """The pairs of joined buses that the tree leaves out."""
+
+
+def subtree_ends(parent: Ints) -> Ints:
+    """For a forest in depth-first order, the index just past each subtree."""
+    end = list(range(1, len(parent) + 1))
+    for child, above in reversed(list(enumerate(parent.tolist()))):
+        if above >= 0:
+            end[above] = max(end[above], end[child])
+    return np.array(end, dtype=np.int64)
+
+
+def renumbering(kept: Ints, size: int) -> Ints:
+    """(size,) the place of each index in `kept`, or -1."""
+    index = np.full(size, -1)
+    index[kept] = np.arange(len(kept))
+    return index
+
+
+def in_tree_order(feeder: Feeder) -> tuple[Feeder, Tree]:
+    """The part of `feeder` that is joined to its source, with buses in depth-first order."""
+    graph = nx.Graph()
+    graph.add_node(feeder.source_bus)
+    for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):
+        if branch.closed:
+            graph.add_edges_from(combinations(buses, 2), km=branch.length_km)
+    spanning = nx.bfs_tree(graph, feeder.source_bus)
+    order = np.array(list(nx.dfs_preorder_nodes(spanning, feeder.source_bus)))
+    bus_index = renumbering(order, len(feeder.buses))
+
+    parent = np.full(len(order), -1)
+    distance = np.zeros(len(order))
+    for new, old in enumerate(order[1:].tolist(), start=1):
+        above = next(spanning.predecessors(old))
+        parent[new] = bus_index[above]
+        distance[new] = distance[parent[new]] + graph.edges[above, old]["km"]
+    end = subtree_ends(parent)
+    pairs = np.sort(bus_index[np.array(graph.edges, dtype=np.int64).reshape(-1, 2)], axis=1)
+    loops = pairs[(pairs[:, 0] >= 0) & (parent[pairs[:, 1]] != pairs[:, 0])].tolist()
+    cuttable = parent >= 0
+    for pair in loops:
+        for bus, other in (pair, pair[::-1]):
+            while not bus <= other < end[bus]:
+                cuttable[bus] = False
+                bus = parent[bus]
+    tree = Tree(parent, end, cuttable, distance, tuple((a, b) for a, b in loops))
+    return _renumbered(feeder, order, bus_index), tree
+
+
+def _renumbered(feeder: Feeder, order: Ints, bus_index: Ints) -> Feeder:
+    node_bus = bus_index[feeder.node_bus]
+    nodes = np.lexsort((feeder.node_number, node_bus))
+    nodes = nodes[node_bus[nodes] >= 0]
+    node_index = renumbering(nodes, len(node_bus))
+    with_ground = np.append(node_index, -1)
+    kept = (bus_index >= 0).tolist()
+    return Feeder(
+        name=feeder.name,
+        buses=tuple(feeder.buses[k] for k in order),
+        bus_xy=feeder.bus_xy[order],
+        node_bus=node_bus[nodes],
+        node_number=feeder.node_number[nodes],
+        base_v=feeder.base_v[nodes],
+        branches=tuple(
+            replace(branch, nodes=with_ground[branch.nodes])
+            for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True)
+            if any(kept[bus] for bus in buses)
+        ),
+        injections=feeder.injections.select(
+            bus_index[feeder.injections.bus] >= 0, bus_index, node_index
+        ),
+        source_bus=0,
+        source_amps=feeder.source_amps[nodes],
+    )
