@@ -1,0 +1,58 @@
+"""Voltages at nodes that have no meter, from the area's model and the meters that it has."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from voltfed.arrays import Complexes, Floats
+from voltfed.control.legs import leg_powers
+from voltfed.control.measurement import Conditions
+from voltfed.errors import MessageError
+from voltfed.network.area import Area
+from voltfed.network.feeder import LEAK_KW, reachable
+from voltfed.network.monitors import incidence
+
+
+class Estimator:
+    """Solves the power flow of the unmetered nodes, with the metered ones held at their readings.
+
+    The source and the regions' roots must have meters: then no area needs another's data.
+    """
+
+    def __init__(self, area: Area) -> None:
+        self._area = area
+        self._legs = incidence(area.injections.leg_from, area.injections.leg_to, len(area.nodes))
+        self._y: sparse.csr_array | None = None
+        self._unknown = np.zeros(0, np.int64)
+
+    def complete(self, v_pu: Complexes, conditions: Conditions, setpoints: Floats) -> Complexes:
+        """`v_pu` (N,) with its NaNs filled in."""
+        unknown = np.flatnonzero(np.isnan(v_pu))
+        if conditions.y_pu is not self._y or not np.array_equal(unknown, self._unknown):
+            self._factorise(conditions.y_pu, v_pu)
+        result = np.nan_to_num(v_pu)
+        from_meters = -(conditions.y_pu @ result)[unknown]
+        result[unknown] = self._factor.solve(from_meters)
+        for _ in range(100):
+            volts, power, _, _ = leg_powers(self._area, conditions, setpoints, result)
+            amps = self._legs @ np.conj(power / volts)
+            before, result[unknown] = (
+                result[unknown],
+                self._factor.solve(from_meters + amps[unknown]),
+            )
+            if abs(result[unknown] - before).max() < 1e-9:
+                break
+        return result
+
+    def _factorise(self, y: sparse.csr_array, v_pu: Complexes) -> None:
+        area, missing = self._area, np.isnan(v_pu)
+        for node in (*area.ports, *area.sources):
+            if missing[node]:
+                raise MessageError(
+                    f"{area.name} got no voltage for {area.nodes[node]}: "
+                    "the source and each region's root need a meter"
+                )
+        self._y, self._unknown = y, np.flatnonzero(missing)
+        dead = ~reachable(y, np.flatnonzero(~missing))
+        pinned = sparse.csr_array(y + sparse.diags_array(LEAK_KW + dead * abs(y.diagonal())))
+        self._factor = splu(pinned[self._unknown][:, self._unknown].tocsc())

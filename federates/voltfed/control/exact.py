@@ -1,0 +1,202 @@
+"""The exact gradient: the power-flow equations' Jacobian, split at the regions' roots.
+
+The equations are ``F(V, u) = Y V - I(V, u) - I_source = 0`` in per unit. Real and imaginary parts
+alternate in every real vector here, and ``A dV = B du`` is their linearisation.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from voltfed.arrays import Complexes, Floats, Ints
+from voltfed.control.legs import leg_powers
+from voltfed.control.measurement import Measurement
+from voltfed.errors import RunError
+from voltfed.network.area import Area
+from voltfed.network.feeder import GROUND, LEAK_KW, reachable
+from voltfed.network.monitors import incidence
+
+
+class _Pattern:
+    """A real sparse matrix made of 2 x 2 blocks whose places are fixed and whose values change."""
+
+    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
+        """Blocks with a negative row or column are left out; those in one place add up."""
+        self._keep = np.flatnonzero((rows >= 0) & (columns >= 0))
+        real_rows = 2 * rows[self._keep] + np.array([[0], [0], [1], [1]])
+        real_columns = 2 * columns[self._keep] + np.array([[0], [1], [0], [1]])
+        height, width = 2 * shape[0], 2 * shape[1]
+        places, self._slot = np.unique(
+            (real_columns * height + real_rows).ravel(), return_inverse=True
+        )
+        starts = np.searchsorted(places, np.arange(width + 1) * height).astype(np.int32)
+        indices = (places % max(height, 1)).astype(np.int32)
+        self._matrix = sparse.csc_array((np.zeros(len(places)), indices, starts), (height, width))
+
+    def fill(self, direct: Complexes, conjugate: Complexes) -> sparse.csc_array:
+        """The matrix of ``z -> direct z + conjugate conj(z)``, block by block."""
+        plus, minus = (direct + conjugate)[self._keep], (direct - conjugate)[self._keep]
+        values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
+        self._matrix.data[:] = np.bincount(self._slot, values, len(self._matrix.data))
+        return self._matrix
+
+
+class _Jacobian:
+    """An area's A, B and output matrix, with its nodes ordered leaves first so that A has no fill.
+
+    Each complex equation is divided by its diagonal admittance, except at the ports, which the RC
+    and the CC must scale alike. That keeps the pivots on the diagonal despite micro-ohm switches.
+    """
+
+    def __init__(self, area: Area, extra: tuple[Ints, Ints]) -> None:
+        self._area, self._extra = area, extra
+        self.size = size = len(area.nodes)
+        self.place = np.append(size - 1 - np.arange(size), GROUND)
+        legs = area.injections
+        start, stop = self.place[legs.leg_from], self.place[legs.leg_to]
+        self._leg_rows = np.concatenate([start, stop, start, stop])
+        self._leg_columns = np.concatenate([start, stop, stop, start])
+        device = np.full(len(legs.names), -1)
+        device[area.devices] = np.arange(len(area.devices))
+        self._input_rows = np.concatenate([start, stop])
+        self._input = _Pattern(
+            self._input_rows, np.tile(device[legs.leg_element], 2), (size, len(area.devices))
+        )
+        self._monitors = area.monitors.matrix(size)
+        entries = self._monitors.tocoo()
+        self._monitor_rows, self._monitor_scale = entries.row, entries.data
+        columns = (2 * self.place[entries.col][:, None] + [0, 1]).ravel()
+        self.output = sparse.csr_array(
+            (np.zeros(len(columns)), columns, 2 * self._monitors.indptr),
+            (entries.shape[0], 2 * size),
+        )
+        self._y: sparse.csr_array | None = None
+
+    def _take_network(self, y: sparse.csr_array) -> None:
+        area = self._area
+        self._y = y
+        legs = incidence(area.injections.leg_from, area.injections.leg_to, self.size)
+        anchors = area.sources if area.upstream is None else area.ports
+        dead = ~reachable(abs(y) + abs(legs @ legs.T), anchors)
+        entries = (y + sparse.diags_array(LEAK_KW + dead * (1 + abs(y.diagonal())))).tocoo()
+        scale = 1 / entries.diagonal()
+        scale[area.ports] = 1
+        self._scale = np.append(scale[::-1], 0)
+        self._rows = np.concatenate([self.place[entries.row], self._leg_rows, self._extra[0]])
+        columns = np.concatenate([self.place[entries.col], self._leg_columns, self._extra[1]])
+        self._admittance = entries.data
+        self._system = _Pattern(self._rows, columns, (self.size, self.size))
+
+    def update(
+        self, measurement: Measurement, extra: tuple[Complexes, Complexes]
+    ) -> sparse.csc_array:
+        """Set `input` and `output`, and return A with the `extra` blocks added."""
+        if measurement.conditions.y_pu is not self._y:
+            self._take_network(measurement.conditions.y_pu)
+        volts, power, slope, live = leg_powers(
+            self._area, measurement.conditions, measurement.setpoints, measurement.v_pu
+        )
+        size = abs(volts)
+        direct = -np.conj(slope) / (2 * size)
+        conjugate = (np.conj(power) - np.conj(slope) * size / 2) / np.conj(volts) ** 2
+        per_kva = live * self._area.injections.leg_share / np.conj(volts)
+        per_kva = np.concatenate([per_kva, -per_kva]) * self._scale[self._input_rows]
+        self.input = self._input.fill(np.zeros_like(per_kva), per_kva)
+        phasors = self._monitors @ measurement.v_pu
+        self.output.data[:] = (2 * phasors[self._monitor_rows] * self._monitor_scale).view(float)
+        scale = self._scale[self._rows]
+        none = np.zeros_like(self._admittance)
+        return self._system.fill(
+            np.concatenate([self._admittance, direct, direct, -direct, -direct, extra[0]]) * scale,
+            np.concatenate([none, conjugate, conjugate, -conjugate, -conjugate, extra[1]]) * scale,
+        )
+
+
+def _factorise(matrix: sparse.csc_array, area: Area) -> "sparse.linalg.SuperLU":
+    try:
+        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+    except RuntimeError as error:
+        raise RunError(f"{area.name}: the power-flow Jacobian is singular ({error})") from error
+
+
+class ExactRegion:
+    """A region's side: it eliminates its interior, and the CC sees only its root's nodes."""
+
+    def __init__(self, area: Area) -> None:
+        self._area = area
+        self._jacobian = _Jacobian(area, (area.ports[:0], area.ports[:0]))
+        self._inner = 2 * (len(area.nodes) - len(area.ports))
+        self._ports = (2 * self._jacobian.place[area.ports][:, None] + [0, 1]).ravel()
+
+    def update(self, measurement: Measurement) -> Floats:
+        """Factorise A with the ports' equations replaced by ``dV = x``."""
+        none = np.zeros(0, complex)
+        matrix = self._jacobian.update(measurement, (none, none))
+        at_ports = np.flatnonzero(matrix.indices >= self._inner)
+        rows = matrix.indices[at_ports]
+        columns = np.searchsorted(matrix.indptr, at_ports, side="right") - 1
+        equations = np.zeros((matrix.shape[0], matrix.shape[0] - self._inner), order="F")
+        equations[columns, rows - self._inner] = matrix.data[at_ports]
+        matrix.data[at_ports] = rows == columns
+        self._factor = _factorise(matrix, self._area)
+        weights = self._factor.solve(equations[:, self._ports - self._inner], "T")
+        schur = weights[self._ports].T.copy()
+        weights *= -1
+        weights[self._ports] = np.eye(len(self._ports))
+        self._port_rows = (self._jacobian.input.T @ weights).T
+        return schur
+
+    def port_rows(self) -> Floats:
+        return self._port_rows
+
+    def forward(self, du: Floats, x: Floats) -> Floats:
+        right = self._jacobian.input @ du
+        right[self._ports] = x
+        return self._jacobian.output @ self._factor.solve(right)
+
+    def rows(self, duals: Floats) -> tuple[Floats, Floats]:
+        weights = self._factor.solve(self._jacobian.output.T @ duals, "T")
+        sums = weights[self._ports]
+        weights[self._inner :] = 0
+        return self._jacobian.input.T @ weights, sums
+
+    def sums(self, duals: Floats) -> Floats:
+        return self.rows(duals)[1]
+
+    def prices(self, duals: Floats, port_prices: Floats) -> Floats:
+        return self.rows(duals)[0] + self._port_rows.T @ port_prices
+
+
+class ExactCentral:
+    """The CC's side: the reduced tree, with each region's Schur complement at its root."""
+
+    def __init__(self, area: Area) -> None:
+        self._area = area
+        counts = area.port_counts
+        region = np.repeat(np.arange(len(counts)), counts)
+        rows, columns = np.nonzero(region[:, None] == region)
+        place = len(area.nodes) - 1 - area.ports
+        self._jacobian = _Jacobian(area, (place[rows], place[columns]))
+        self._ports = (2 * place[:, None] + [0, 1]).ravel()
+
+    def update(self, measurement: Measurement, schur: list[Floats]) -> None:
+        cells = [
+            (block if block.size else np.zeros((2 * n, 2 * n))).reshape(n, 2, n, 2)
+            for block, n in zip(schur, self._area.port_counts, strict=True)
+        ]
+        flat = [cell.transpose(0, 2, 1, 3).reshape(-1, 4) for cell in cells]
+        a, b, c, d = np.concatenate([np.zeros((0, 4)), *flat]).T
+        extra = ((a + d + 1j * (c - b)) / 2, (a - d + 1j * (c + b)) / 2)
+        self._factor = _factorise(self._jacobian.update(measurement, extra), self._area)
+
+    def forward(self, du: Floats, w: Floats) -> tuple[Floats, Floats]:
+        right = self._jacobian.input @ du
+        right[self._ports] += w
+        change = self._factor.solve(right)
+        return self._jacobian.output @ change, change[self._ports]
+
+    def prices(self, duals: Floats, sums: Floats) -> tuple[Floats, Floats]:
+        right = self._jacobian.output.T @ duals
+        right[self._ports] += sums
+        weights = self._factor.solve(right, "T")
+        return self._jacobian.input.T @ weights, weights[self._ports]

@@ -1,0 +1,221 @@
+"""One area's share of Newton on the duals: its devices' answers and its limits' rows.
+
+A limit is ``g <= 0``, with g the squared voltage's distance beyond it. Its row number is its
+monitor's for a lower limit, and M more for an upper one. Limits that cannot be met are priced: each
+group of monitors pays ``anchor s + s^2 / (2 softness)`` for its largest g = s. The anchor is the
+group's last dual, up to a cap, so that limits that can be met are met exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltfed.arrays import Floats, Ints
+from voltfed.control.measurement import Measurement
+from voltfed.control.settings import Settings
+from voltfed.network.area import Area
+
+INNER_TOLERANCE = 2e-8
+"""In pu^2: how closely the linear model's limits are met before a step is actuated."""
+NEW_ROWS = 6
+"""An area adds this many rows at a time, or as many as it has that bind."""
+
+
+def softness(settings: Settings) -> float:
+    return 3e-8 / settings.cost_scale
+
+
+def dual_cap(settings: Settings) -> float:
+    return 3e3 * settings.cost_scale
+
+
+class Summary(NamedTuple):
+    """An area at a measurement."""
+
+    round: float
+    applied_round: float
+    changed_round: float
+    solved: float
+    violation_pu: float
+    dual_sum: float
+    distance: float
+    """Of the set-points from the preferred ones, squared and weighted."""
+    cost: float
+    penalty: float
+    bend: float
+    """How far the last step's voltages missed the prediction, weighted by the duals."""
+    last_step: float
+    """That step, squared and weighted; 0 if other things have changed since."""
+
+
+class Outlook(NamedTuple):
+    """An area as its linear model predicts it."""
+
+    step: float
+    cost: float
+    penalty: float
+    violation_pu: float
+    change_pu: float
+
+
+class AreaPlan:
+    """The duals that an area keeps, and the plan that it is working on."""
+
+    def __init__(self, area: Area, settings: Settings) -> None:
+        group = np.unique(area.monitors.group, return_inverse=True)[1]
+        self._groups = 2 * (group.max(initial=-1) + 1)
+        self._group = np.concatenate([2 * group, 2 * group + 1])
+        self._by_group = np.argsort(self._group, kind="stable")
+        self._starts = np.searchsorted(self._group[self._by_group], np.arange(self._groups))
+        self._softness, self._cap = softness(settings), dual_cap(settings)
+        self.duals: Floats = np.zeros(len(self._group))
+        self.rows: Ints = np.zeros(0, np.int64)
+        self._predicted: tuple[int, Floats, float] | None = None
+        self._safe: Floats | None = None
+
+    def summarise(self, measurement: Measurement) -> Summary:
+        """Take `measurement` as the point that the next plan starts from."""
+        self.measurement = measurement
+        conditions = measurement.conditions
+        self._fleet = fleet = conditions.fleet
+        stamps = (measurement.round, measurement.applied_round, conditions.round)
+        if not measurement.solved:
+            return Summary(*stamps, 0, 0, 0, 0, 0, 0, 0, 0)
+        self._safe = measurement.setpoints - fleet.state.preferred
+        self._excess = conditions.excess(measurement.v_squared)
+        bend = last_step = 0.0
+        if self._predicted and self._predicted[0] == conditions.round:
+            _, expected, last_step = self._predicted
+            bend = float(self.duals @ (self._excess - expected))
+        self._predicted = None
+        return Summary(
+            *stamps,
+            solved=1,
+            violation_pu=self._excess.max(initial=0) / 2,
+            dual_sum=self.duals.sum(),
+            distance=self._weighted_square(self._safe),
+            cost=fleet.cost(measurement.setpoints).sum(),
+            penalty=self._penalty(self._excess),
+            bend=bend,
+            last_step=last_step,
+        )
+
+    def begin(self, damping: float) -> Ints:
+        """Start at no price. Returns the first rows: positive duals and the worst violations."""
+        self._damping = damping * self._fleet.state.weight
+        self._anchor = np.minimum(self._group_sums(), self._cap)
+        self._price = np.zeros_like(self._damping)
+        self.setpoints = self._respond(self._price)
+        self.rows = np.flatnonzero(self.duals)
+        self._add_rows(self._excess)
+        return self.rows
+
+    def describe(self, rows: Ints) -> Floats:
+        """(n, 2) each row's dual and group."""
+        return np.column_stack([self.duals[rows], self._group[rows]])
+
+    def selection(self, rows: Ints) -> Floats:
+        """(M, n) the rows as signed weights on the monitors."""
+        monitors = len(self.duals) // 2
+        result = np.zeros((monitors, len(rows)), order="F")
+        result[rows % max(monitors, 1), np.arange(len(rows))] = np.where(rows < monitors, -1, 1)
+        return result
+
+    def probe(self, lengths: Floats, d_price: Floats, d_duals: Floats) -> tuple[Floats, Floats]:
+        """Try several lengths (T,) of a step in the prices (2D,) and the rows' duals.
+
+        Returns (T, 2) what the devices' answers add to the dual function and to its slope, and
+        (T, 2D) those answers, less the measured set-points.
+        """
+        self._direction = d_price.reshape(-1, 2), d_duals
+        price = self._price + lengths[:, None, None] * self._direction[0]
+        answers = self._respond(price)
+        moved, start = answers - self.setpoints, self.measurement.setpoints
+        pull = price + self._damping * (answers + self.setpoints - 2 * start)
+        costs = self._fleet.cost(answers) - self._fleet.cost(self.setpoints)
+        gain = costs.sum(axis=1) + (pull * moved).sum(axis=(1, 2))
+        flat = (len(lengths), d_price.size)
+        slope = moved.reshape(flat) @ d_price
+        return np.column_stack([gain, slope]), (answers - start).reshape(flat)
+
+    def move(self, length: float) -> Floats:
+        """Take the probed step. Returns du (2D,), the plan less the measured set-points."""
+        self._price = self._price + length * self._direction[0]
+        self.duals[self.rows] = np.maximum(self.duals[self.rows] + length * self._direction[1], 0)
+        self.setpoints = self._respond(self._price)
+        return (self.setpoints - self.measurement.setpoints).ravel()
+
+    def check(self, dv: Floats) -> tuple[Ints, Floats, Outlook]:
+        """Check every limit on the linear model.
+
+        Returns the rows that this adds, the dual function's gradient on all rows, and the outlook.
+        """
+        self._expected = excess = self._excess + np.concatenate([-dv, dv])
+        before = len(self.rows)
+        gradient = self._add_rows(excess)
+        outlook = Outlook(
+            step=self._weighted_square(self.setpoints - self.measurement.setpoints),
+            cost=self._fleet.cost(self.setpoints).sum(),
+            penalty=self._penalty(excess),
+            violation_pu=excess.max(initial=0) / 2,
+            change_pu=abs(dv).max(initial=0) / 2,
+        )
+        return self.rows[before:], gradient[self.rows], outlook
+
+    def gram(self, basis: Floats) -> Floats:
+        """(r, r) ``basis E basis^T`` for `basis` (r, 2D), with E the devices' elasticity."""
+        start = self.measurement.setpoints
+        slope = self._fleet.elasticity(self._price, start, self._damping, self.setpoints)
+        free = np.flatnonzero(slope[:, 0, 0] + slope[:, 1, 1])
+        p, q, slope = basis[:, 2 * free], basis[:, 2 * free + 1], slope[free]
+        from_p = p * slope[:, 0, 0] + q * slope[:, 0, 1]
+        from_q = p * slope[:, 1, 0] + q * slope[:, 1, 1]
+        return from_p @ p.T + from_q @ q.T
+
+    def commit(self) -> Floats:
+        """The plan, as a deviation (D, 2) from the preferred set-points."""
+        step = self._weighted_square(self.setpoints - self.measurement.setpoints)
+        self._predicted = self.measurement.conditions.round, self._expected, step
+        return self.setpoints - self._fleet.state.preferred
+
+    def retreat(self, attempt: int) -> Floats:
+        """After a power flow has diverged, a deviation (D, 2) half way to a safer point.
+
+        That is the last one that solved, and if that does not help, the least power of each device.
+        """
+        self._predicted = None
+        preferred = self._fleet.state.preferred
+        safe = self._safe
+        if safe is None or attempt > 3:
+            safe = self._fleet.project(np.zeros_like(preferred)) - preferred
+        return (self.measurement.setpoints - preferred + safe) / 2
+
+    def _respond(self, price: Floats) -> Floats:
+        return self._fleet.respond(price, self.measurement.setpoints, self._damping)
+
+    def _weighted_square(self, change: Floats) -> float:
+        return float((self._fleet.state.weight * change**2).sum())
+
+    def _group_sums(self) -> Floats:
+        return np.bincount(self._group, self.duals, self._groups).astype(float, copy=False)
+
+    def _group_maxima(self, values: Floats) -> Floats:
+        return np.maximum.reduceat(values[self._by_group], self._starts)
+
+    def _penalty(self, excess: Floats) -> float:
+        slack = np.maximum(self._group_maxima(excess), 0)
+        return float(slack @ (self._cap + slack / (2 * self._softness)))
+
+    def _add_rows(self, excess: Floats) -> Floats:
+        """Add the worst limit of the worst groups. Returns the dual's gradient on every limit."""
+        gradient = excess - (self._softness * (self._group_sums() - self._anchor))[self._group]
+        worst = gradient == self._group_maxima(gradient)[self._group]
+        outside = gradient > INNER_TOLERANCE
+        outside[self.rows] = False
+        if outside.any():
+            candidates = np.flatnonzero(outside & worst)
+            candidates = candidates[np.unique(self._group[candidates], return_index=True)[1]]
+            count = max(NEW_ROWS, np.count_nonzero(self.duals))
+            ranked = candidates[np.argsort(-gradient[candidates], kind="stable")]
+            self.rows = np.concatenate([self.rows, ranked[:count]])
+        return gradient

@@ -1,0 +1,233 @@
+"""How the CC makes one plan: Newton on the duals of the linear model, then a verdict.
+
+`Planner.plan` is a generator. It yields a request for each region and is sent their answers, so the
+same steps run in lock step, over slow links, or inside an RC that has lost the CC.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from voltfed.arrays import Floats, Ints
+from voltfed.control.frames import Frame, Kind, Verdict
+from voltfed.control.newton_area import INNER_TOLERANCE, AreaPlan, Outlook, Summary, softness
+from voltfed.control.qp import dual_step
+from voltfed.control.settings import OUTSIDE_PU, Settings
+from voltfed.network.area import Area
+
+MOST_ITERATIONS = 80
+MOST_PLANS = 40
+"""Plans under unchanged conditions, after which the CC reports that it has stalled."""
+
+Request = tuple[Kind, dict[int, list[ArrayLike]]]
+Answers = dict[int, Frame]
+OWN = -1
+"""The owner of the CC's own rows."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    kind: Kind
+    """HOLD, COMMIT or RETREAT."""
+    verdict: Verdict = Verdict.RUNNING
+    attempt: int = 0
+
+
+class _WorkingSet:
+    """The m limits in play, with how each reaches the CC's devices and every region's root."""
+
+    def __init__(self, devices: int, ports: int) -> None:
+        self.owner: Ints = np.zeros(0, np.int64)
+        self.duals: Floats = np.zeros(0)
+        self.group: Floats = np.zeros(0)
+        self.own_rows: Floats = np.zeros((0, 2 * devices))
+        self.port_rows: Floats = np.zeros((0, 2 * ports))
+
+    def of(self, owner: int) -> Ints:
+        return np.flatnonzero(self.owner == owner)
+
+
+class Planner:
+    def __init__(self, area: Area, settings: Settings) -> None:
+        self.own = AreaPlan(area, settings)
+        self._area, self._settings = area, settings
+        self._gradient = settings.central_gradient(area)
+        edges = 2 * np.concatenate([[0], np.cumsum(area.port_counts)])
+        self._ports = [slice(a, b) for a, b in pairwise(edges)]
+        self._sizes = (2 * area.port_counts).tolist()
+        self._softness = softness(settings)
+        self._damping = 0.0
+        self._changed_round = -1.0
+        self._plans = self._retreats = 0
+
+    def plan(
+        self, own: Summary, regions: dict[int, Summary]
+    ) -> Generator[Request, Answers, Decision]:
+        """Plan from the measurement behind these summaries, with the regions that gave one."""
+        table = np.array([own, *regions.values()])
+        total, worst = Summary(*table.sum(axis=0)), Summary(*table.max(axis=0))
+        if worst.changed_round != self._changed_round:
+            self._changed_round, self._plans, self._damping = worst.changed_round, 0, 0.0
+        if total.solved < len(table):
+            self._retreats += 1
+            self._damping = max(4 * self._damping, 1.0)
+            return Decision(Kind.RETREAT, attempt=self._retreats)
+        self._retreats = 0
+        noise = 3 * self._settings.noise_pu
+        if worst.violation_pu <= max(1e-6, noise) and total.dual_sum == 0 == total.distance:
+            return Decision(Kind.HOLD, Verdict.CONVERGED)
+        if total.last_step > 0 and not noise:
+            self._damping = max(total.bend / total.last_step, self._damping / 10, 0.0)
+
+        outlooks, solved = yield from self._solve(list(regions))
+        ahead, peak = Outlook(*outlooks.sum(axis=0)), Outlook(*outlooks.max(axis=0))
+        merit = total.cost + total.penalty
+        gain = merit - ahead.cost - ahead.penalty
+        self._plans += 1
+        if peak.violation_pu > OUTSIDE_PU + noise:
+            settled = gain <= 1e-3 * merit and abs(worst.violation_pu - peak.violation_pu) < 1e-5
+        else:
+            settled = (
+                worst.violation_pu <= peak.violation_pu + 1e-5
+                and ahead.step <= 1e-6 * total.distance
+                and abs(ahead.cost - total.cost) <= 1e-4 * total.cost
+            )
+        releasing = ahead.cost == 0 and total.distance > 0
+        within = worst.violation_pu <= OUTSIDE_PU + noise
+        if solved and not releasing and (settled or peak.change_pu <= max(1e-7, noise)):
+            return Decision(Kind.HOLD, Verdict.CONVERGED if within else Verdict.INFEASIBLE)
+        if self._plans > MOST_PLANS:
+            return Decision(Kind.HOLD, Verdict.STALLED)
+        if solved or gain > 0:
+            return Decision(Kind.COMMIT)
+        self._damping = max(10 * self._damping, 1.0)
+        return Decision(Kind.HOLD)
+
+    def _solve(self, regions: list[int]) -> Generator[Request, Answers, tuple[Floats, bool]]:
+        """Maximise the linear model's dual. Returns each area's outlook, and whether it ended."""
+        answers = yield Kind.LINEARISE, {k: [[self._damping]] for k in regions}
+        schur = [np.zeros(0)] * len(self._sizes)
+        added = {}
+        for k in regions:
+            schur[k], *added[k] = answers[k].read((-1,), (-1, self._sizes[k]), (-1, 2))
+        self._gradient.update(self.own.measurement, schur)
+        self._set = rows = _WorkingSet(len(self._area.devices), len(self._area.ports))
+        self._extend(self.own.begin(self._damping), added)
+
+        _, w = yield from self._probe(regions, np.ones(1), rows.duals, moves_duals=False)
+        length, w = 1.0, w[0]
+        for _ in range(MOST_ITERATIONS):
+            gradient, grams, outlooks = yield from self._move(regions, length, w)
+            residual = np.where(rows.duals > 0, abs(gradient), gradient).max(initial=0)
+            if residual <= INNER_TOLERANCE:
+                return outlooks, True
+            same_group = rows.group[:, None] == rows.group
+            step = dual_step(
+                self._hessian(grams) + self._softness * same_group, gradient, rows.duals
+            )
+            bend = self._softness * step @ same_group @ step
+            length, w = yield from self._search(regions, step, float(gradient @ step), bend)
+            if length == 0:
+                break
+            rows.duals = np.maximum(rows.duals + length * step, 0)
+        return outlooks, residual <= 100 * INNER_TOLERANCE
+
+    def _extend(self, own: Ints, added: dict[int, list[Floats]]) -> None:
+        """Add the CC's `own` rows, and each region's from their sums and descriptions."""
+        owners = [np.full(len(own), OWN), *(np.full(len(added[k][1]), k) for k in added)]
+        owner = np.concatenate(owners)
+        if not owner.size:
+            return
+        rows = self._set
+        duals = np.zeros((len(self._area.monitors.names), len(owner)))
+        duals[:, : len(own)] = self.own.selection(own)
+        sums = np.zeros((rows.port_rows.shape[1], len(owner)))
+        for k, (region_sums, _) in added.items():
+            sums[self._ports[k], owner == k] = region_sums.T
+        own_rows, port_rows = self._gradient.prices(duals, sums)
+        described = np.concatenate([self.own.describe(own), *(added[k][1] for k in added)])
+        rows.owner = np.concatenate([rows.owner, owner])
+        rows.duals = np.concatenate([rows.duals, described[:, 0]])
+        rows.group = np.concatenate([rows.group, described[:, 1] * (len(self._sizes) + 1) + owner])
+        rows.own_rows = np.concatenate([rows.own_rows, own_rows.T])
+        rows.port_rows = np.concatenate([rows.port_rows, port_rows.T])
+
+    def _probe(
+        self, regions: list[int], lengths: Floats, step: Floats, moves_duals: bool = True
+    ) -> Generator[Request, Answers, tuple[Floats, Floats]]:
+        """The devices' part (T, 2) of the dual's gain and slope along `step`, and w (T, 2P)."""
+        rows = self._set
+        port_step = step @ rows.port_rows
+        answers = yield (
+            Kind.PROBE,
+            {
+                k: [lengths, port_step[self._ports[k]], step[rows.of(k)], [moves_duals]]
+                for k in regions
+            },
+        )
+        totals, _ = self.own.probe(lengths, step @ rows.own_rows, step[rows.of(OWN)] * moves_duals)
+        w = np.zeros((len(lengths), len(port_step)))
+        for k in regions:
+            part, w[:, self._ports[k]] = answers[k].read(totals.shape, (len(w), self._sizes[k]))
+            totals = totals + part
+        return totals, w
+
+    def _search(
+        self, regions: list[int], step: Floats, slope: float, bend: float
+    ) -> Generator[Request, Answers, tuple[float, Floats]]:
+        """A length for `step`: 1 if that gains enough, else one just past the dual's maximum.
+
+        Past it, because the maximum is where devices come off their bounds, and the next Hessian
+        should see them.
+        """
+        lengths, low, low_gain = np.ones(1), 0.0, 0.0
+        for _ in range(12):
+            totals, w = yield from self._probe(regions, lengths, step)
+            gains = totals[:, 0] + lengths * slope - bend * lengths**2 / 2
+            slopes = totals[:, 1] + slope - bend * lengths
+            if len(lengths) == 1 and (gains[0] >= slope / 4 or slopes[0] >= -1e-3 * slope):
+                return 1.0, w[0]
+            past = min(int(np.count_nonzero(slopes > 0)), len(lengths) - 1)
+            if past:
+                low, low_gain = lengths[past - 1], gains[past - 1]
+            high = lengths[past]
+            if low and (gains[past] >= 0.9 * low_gain or high - low < 1e-6 * high):
+                return high, w[past]
+            lengths = np.linspace(low, high, 9)[1:] if low else high * 3.0 ** np.arange(-7, 1)
+        return 0.0, w[0]
+
+    def _move(
+        self, regions: list[int], length: float, w: Floats
+    ) -> Generator[Request, Answers, tuple[Floats, dict[int, Floats], Floats]]:
+        """Take the probed step and check all limits: the gradient, the Grams and the outlooks."""
+        dv, x = self._gradient.forward(self.own.move(length), w)
+        answers = yield Kind.MOVE, {k: [[length], x[self._ports[k]]] for k in regions}
+        new, own_gradient, outlook = self.own.check(dv)
+        outlooks, added, gradients, grams = [np.array(outlook)], {}, {OWN: own_gradient}, {}
+        for k in regions:
+            size = self._sizes[k]
+            count = len(self._set.of(k)) + answers[k].size(1) // 2
+            shapes = (count - len(self._set.of(k)), size), (-1, 2), (count,), (size + count,) * 2
+            *added[k], gradients[k], grams[k], ahead = answers[k].read(*shapes, (len(outlook),))
+            outlooks.append(ahead)
+        self._extend(new, added)
+        gradient = np.empty(len(self._set.owner))
+        for k, part in gradients.items():
+            gradient[self._set.of(k)] = part
+        return gradient, grams, np.array(outlooks)
+
+    def _hessian(self, grams: dict[int, Floats]) -> Floats:
+        """(m, m) minus the dual's second derivative, from each region's Gram matrix."""
+        rows = self._set
+        hessian = self.own.gram(rows.own_rows)
+        half = np.zeros_like(rows.port_rows)
+        for k, gram in grams.items():
+            ports, size, own = self._ports[k], self._sizes[k], rows.of(k)
+            half[:, ports] = rows.port_rows[:, ports] @ gram[:size, :size] / 2
+            half[own, ports] += gram[size:, :size]
+            hessian[np.ix_(own, own)] += gram[size:, size:]
+        cross = half @ rows.port_rows.T
+        return hessian + cross + cross.T

@@ -1,0 +1,87 @@
+"""The exact projection onto a device's set: a box, cut by a kVA disc and a power-factor cone."""
+
+import numpy as np
+
+from voltfed.arrays import Floats
+
+
+def project(
+    point: Floats, metric: Floats, low: Floats, high: Floats, kva: Floats, q_per_p: Floats
+) -> Floats:
+    """The feasible (p, q) that minimises ``sum(metric * (u - point)^2)``, for each device.
+
+    `point` is (..., D, 2); `metric`, `low` and `high` are (D, 2); `kva` and `q_per_p` are (D,) and
+    infinite where there is no disc or no cone ``|q| <= q_per_p * p``. With either, the q range is
+    symmetric, and with a cone p is not negative.
+
+    For a given p the best q is a clip to a cap that is concave in p, so what remains is convex in p
+    alone. Its minimum is on the cap's rising side, its flat top or its falling side, and the bounds
+    on p are then one more clip.
+    """
+    result = np.minimum(np.maximum(point, low), high)
+    curved = np.flatnonzero(np.isfinite(kva) | np.isfinite(q_per_p))
+    if not curved.size:
+        return result
+    p, q = point[..., curved, 0], point[..., curved, 1]
+    a, b = metric[curved].T
+    radius, slope = np.minimum(kva[curved], 1e12), np.minimum(q_per_p[curved], 1e12)
+    has_cone = np.isfinite(q_per_p[curved])
+    size = abs(q)
+
+    top = np.minimum(high[curved, 1], radius * slope / np.hypot(1, slope))
+    right = np.sqrt(np.maximum(radius**2 - top**2, 0))
+    left = np.where(has_cone, top / np.maximum(slope, 1e-300), -right)
+    on_disc = p * _shrink(p, size, a, b, radius)
+    on_cone = np.maximum((a * p + b * slope * size) / (a + b * slope**2), p)
+    rising = np.minimum(np.where(has_cone, on_cone, on_disc), left)
+    best = np.where(p < left, rising, np.where(p > right, np.maximum(on_disc, right), p))
+    best = np.clip(best, np.maximum(low[curved, 0], -radius), np.minimum(high[curved, 0], radius))
+    cap = np.minimum(top, np.sqrt(np.maximum(radius**2 - best**2, 0)))
+    cap = np.where(has_cone, np.minimum(cap, slope * best), cap)
+    result[..., curved, 0] = best
+    result[..., curved, 1] = np.sign(q) * np.minimum(size, cap)
+    return result
+
+
+def _shrink(p: Floats, q: Floats, a: Floats, b: Floats, radius: Floats) -> Floats:
+    """The factor on p of the weighted projection onto the disc, by Newton on its multiplier."""
+    radius = np.maximum(radius, 1e-12)
+    if np.array_equal(a, b):
+        return radius / np.maximum(np.hypot(p, q), radius)
+    multiplier = np.zeros_like(p)
+    for _ in range(40):
+        x, y = (a * p / (a + multiplier)) ** 2, (b * q / (b + multiplier)) ** 2
+        excess = np.maximum(np.sqrt(x + y) / radius - 1, 0)
+        if excess.max() < 1e-14:
+            break
+        rate = x / (a + multiplier) + y / (b + multiplier)
+        multiplier = multiplier + excess * (x + y) / np.maximum(rate, 1e-300)
+    return a / (a + multiplier)
+
+
+def projection_slope(
+    point: Floats, result: Floats, metric: Floats, low: Floats, high: Floats, kva: Floats,
+    q_per_p: Floats,
+) -> Floats:  # fmt: skip
+    """(D, 2, 2) the derivative of `project`'s `result` by ``metric * point``.
+
+    It is symmetric: the inverse metric where the device is free, rank one along an edge, and zero
+    in a corner. A point that lies exactly on the boundary counts as free.
+    """
+    push = metric * (point - result)
+    free = (abs(point - result) <= 1e-12 * abs(point)) & (low < high)
+    slope = np.zeros((len(point), 2, 2))
+    slope[:, 0, 0], slope[:, 1, 1] = (free / metric).T
+    curved = np.flatnonzero((np.isfinite(kva) | np.isfinite(q_per_p)) & ~free.any(axis=1))
+    if curved.size:
+        u, force = result[curved], push[curved]
+        radius = np.maximum(np.hypot(*u.T), 1e-300)
+        strength = np.maximum(np.hypot(*force.T), 1e-300)
+        tangent = force[:, ::-1] * [-1, 1] / strength[:, None]
+        on_edge = abs((tangent * u).sum(axis=1)) < 1e-7 * radius
+        along_cone = abs((force * u).sum(axis=1)) < 1e-7 * radius * strength
+        bend = np.where(on_edge, strength / radius, 0)
+        sliding = (on_edge | along_cone) & (u[:, 0] > low[curved, 0]) & (u[:, 0] < high[curved, 0])
+        gain = sliding / ((metric[curved] * tangent**2).sum(axis=1) + bend + 1e-300)
+        slope[curved] = gain[:, None, None] * tangent[:, :, None] * tangent[:, None, :]
+    return slope
