@@ -1,1 +1,33 @@
-"""Scenario files, the command line, launching, results and the report."""
+"""Run voltfed from Python.
+
+These names are the public interface, with `voltfed.control.DeviceKind` and `DeviceState`, and the
+errors in `voltfed.errors`. They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from voltfed_runner.api import build, run
+    from voltfed_runner.results.compare import compare
+    from voltfed_runner.results.reader import Results, load_results
+    from voltfed_runner.scenario.loading import load_scenario
+    from voltfed_runner.scenario.model import Scenario
+
+__all__ = ["Results", "Scenario", "build", "compare", "load_results", "load_scenario", "run"]
+
+_HOMES = {
+    "Results": "results.reader",
+    "Scenario": "scenario.model",
+    "build": "api",
+    "compare": "results.compare",
+    "load_results": "results.reader",
+    "load_scenario": "scenario.loading",
+    "run": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -37,10 +37,14 @@ class Party(Protocol):
     """The grid, the CC or an RC."""
 
     name: str
-    publishes: Sequence[Topic]
-    subscribes: Sequence[Topic]
     wake_ns: int | None
     """When to call `act` next, in nanoseconds of simulated time; None once it has finished."""
+
+    @property
+    def publishes(self) -> Sequence[Topic]: ...
+
+    @property
+    def subscribes(self) -> Sequence[Topic]: ...
 
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         """Read what has arrived, set `wake_ns` to a later time, and return what to send.

@@ -1,0 +1,3 @@
+from voltfed_runner.cli import main
+
+main()

@@ -1,0 +1,166 @@
+"""The ``voltfed`` command. Each subcommand imports what it needs, so that help is quick."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from voltfed.errors import VoltfedError
+from voltfed_runner.feeders.cli import app as feeders
+
+app = typer.Typer(
+    help="Keep an OpenDSS feeder's voltages within limits at least cost, as a HELICS federation.",
+    epilog="Exit status: 0 done; 1 the run failed; 2 bad input; 3 infeasible or not converged.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.add_typer(feeders, name="feeders")
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, a bundled scenario's name, or a .dss master file."
+    ),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", help="The result folder. [default: out/ and the scenario's name]"),
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in control.method=none."),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's last checkpoint.")]
+
+
+def _folder(out: Path | None, scenario: str) -> Path:
+    return out or Path("out") / Path(scenario).stem
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"voltfed {version('voltfed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    scenario: Source,
+    out: Out = None,
+    assignments: Set = None,
+    in_process: Annotated[bool, typer.Option("--in-process", help="Run with no broker.")] = False,
+    force: Force = False,
+    resume: Resume = False,
+) -> None:
+    """Run a scenario, and write its results and report."""
+    from voltfed_runner import api
+    from voltfed_runner.progress import show_progress
+    from voltfed_runner.results.folder import SUMMARY, exit_status, read_summary
+    from voltfed_runner.results.summary_text import describe
+    from voltfed_runner.scenario.loading import parse_overrides
+
+    folder = _folder(out, scenario)
+    study = api.prepare(
+        scenario, folder, parse_overrides(assignments or []), force=force, resume=resume
+    )
+    for note in study.notes:
+        typer.echo(note)
+    with show_progress(study.scenario.time) as on_progress:
+        api.execute(study, folder, in_process=in_process, resume=resume, on_progress=on_progress)
+    if (folder / SUMMARY).exists():  # Not where another host, or a user's own, runs the grid.
+        summary = read_summary(folder)
+        typer.echo(f"{describe(summary)}\nResults are in {folder}")
+        raise typer.Exit(exit_status(summary))
+
+
+@app.command()
+def build(
+    scenario: Source,
+    out: Out = None,
+    assignments: Set = None,
+    force: Force = False,
+    resume: Resume = False,
+) -> None:
+    """Write runner.json and each federate's config, for `helics run`."""
+    from voltfed_runner import api
+    from voltfed_runner.scenario.loading import parse_overrides
+
+    overrides = parse_overrides(assignments or [])
+    runner = api.build(
+        scenario, _folder(out, scenario), overrides=overrides, force=force, resume=resume
+    )
+    typer.echo(f'Start it with: helics run --path "{runner}"')
+
+
+@app.command()
+def federate(config: Annotated[Path, typer.Argument(help="A config that `build` wrote.")]) -> None:
+    """Start one federate alone."""
+    from voltfed_runner.federation import run_federate
+
+    raise typer.Exit(run_federate(config))
+
+
+@app.command()
+def inspect(scenario: Source, assignments: Set = None) -> None:
+    """Show a feeder's size, voltages, devices, regions and anything unsupported."""
+    from voltfed_runner.inspection import inspect_scenario
+    from voltfed_runner.scenario.loading import load_scenario, parse_overrides
+
+    typer.echo(inspect_scenario(load_scenario(scenario, parse_overrides(assignments or []))))
+
+
+@app.command()
+def init(
+    feeder: Annotated[str, typer.Argument(help="A .dss master file, or a bundled feeder's name.")],
+    out: Annotated[Path, typer.Option("--out", help="The file to write.")] = Path("scenario.toml"),
+    force: Force = False,
+) -> None:
+    """Write a commented scenario for a feeder."""
+    from voltfed_runner.template import write_template
+
+    write_template(feeder, out, force=force)
+    typer.echo(f'Wrote {out}. Run it with: voltfed run "{out}"')
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(help="Result folders.")],
+) -> None:
+    """Put runs side by side."""
+    from voltfed_runner.results.compare import compare as compare_runs
+
+    typer.echo(compare_runs(folders).to_string())
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a scenario, for editors."""
+    from voltfed_runner.scenario.model import Scenario
+
+    typer.echo(json.dumps(Scenario.model_json_schema(), indent=1))
+
+
+def main() -> None:
+    try:
+        app(prog_name="voltfed")
+    except VoltfedError as error:
+        for line in str(error).splitlines():
+            typer.echo(f"error: {line}", err=True)
+        sys.exit(error.exit_status)

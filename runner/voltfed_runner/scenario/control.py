@@ -1,0 +1,108 @@
+"""The scenario's ``[[devices]]``, ``[control]``, ``[links]`` and ``[meters]`` tables."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from voltfed_runner.scenario.base import Name, Seconds, Section
+from voltfed_runner.scenario.feeder import Positive
+
+MOST_ROUNDS = 10_000_000
+
+
+class Devices(Section):
+    """Elements that are controlled. Where several entries match one, the last decides."""
+
+    match: Name
+    """A load, pvsystem, generator or storage element, or a pattern such as "load.*"."""
+    in_regions_only: bool = False
+    """Leave the elements that lie outside every region uncontrolled."""
+    min_fraction: float | None = Field(default=None, ge=0, le=1, strict=True)
+    """The least share of nominal or available power. Default: 0.3 for a load, else 0."""
+    weight: Positive = 1.0
+    """The cost of a squared kW or kvar away from the preferred point."""
+    weight_p: Positive | None = None
+    """For kW alone, in place of weight."""
+    weight_q: Positive | None = None
+    """For kvar alone, in place of weight."""
+    power_factor: float | None = Field(default=None, gt=0, le=1, strict=True)
+    """PV and generators: the lowest power factor, leading or lagging."""
+    max_kw: Positive | None = None
+    """Generators: the most that they may give. Default: their nominal kW."""
+    recovery: Seconds | None = Field(default=None, gt=0)
+    """Storage: prefer the power that would restore its first charge in this time, not idling."""
+    kind: str | None = None
+    """Your own set or cost, as "file.py:Class" or "module:Class"."""
+
+
+class Control(Section):
+    """The control method."""
+
+    method: Literal["newton", "primal-dual", "none", "volt-var", "volt-watt", "volt-var-watt"] = (
+        "newton"
+    )
+    """The last three are local IEEE 1547 curves on the PV devices, with no controllers."""
+    gradient: Literal["exact", "improved", "linear"] = "exact"
+    """The last two are the paper's."""
+    voltages: Literal["measured", "model"] = "measured"
+    """Act on the grid's voltages, or on those of the lossless linear model."""
+    max_rounds: int | None = Field(default=None, ge=1, le=MOST_ROUNDS, strict=True)
+    """Of a snapshot. Default: 50 for newton, 2000 for primal-dual, more over imperfect links."""
+    period: Seconds = Field(default=1.0, ge=1e-3)
+    """Simulated time from one round to the next."""
+    step_primal: Positive | None = None
+    """Primal-dual: the paper's sigma_u. Chosen automatically if not given."""
+    step_dual: Positive | None = None
+    """Primal-dual: the paper's sigma_mu, for powers in W and squared voltages in V^2."""
+    epsilon: float = Field(default=0.0, ge=0, strict=True)
+    """Primal-dual: the duals' regularisation, in the same units as step_dual."""
+    stop_kw: float = Field(default=1e-3, ge=0, strict=True)
+    """Primal-dual: the paper's lambda. It stops once the set-points move less than this."""
+
+    @property
+    def has_controllers(self) -> bool:
+        return self.method in ("newton", "primal-dual")
+
+
+class Fault(Section):
+    """What goes wrong on some control links."""
+
+    match: Name = "*"
+    """Links, named "sender>receiver" ("grid>rc1", "rc1>cc", "cc>rc1", "rc1>grid"), by pattern."""
+    delay: Seconds = 0.0
+    """Of every message."""
+    jitter: Seconds = 0.0
+    """A further delay, uniform from 0 to this."""
+    loss: float = Field(default=0.0, ge=0, le=1, strict=True)
+    """The share of messages that are lost."""
+    outages: tuple[tuple[Seconds, Seconds], ...] = ()
+    """Windows, each [from, to], in which all messages are lost."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(start >= stop for start, stop in self.outages):
+            raise ValueError("each of outages must end after it starts")
+        return self
+
+
+class Links(Section):
+    """Imperfect control links. Without faults, and with values as the transport, they are ideal."""
+
+    faults: tuple[Fault, ...] = ()
+    seed: int = Field(default=0, ge=0, strict=True)
+    """For loss, jitter and meter noise."""
+    exchanges: int | None = Field(default=None, ge=2, le=500, strict=True)
+    """Chances in a period for the CC and an RC to talk. Default: 8 for newton, else 2."""
+    timeout: Seconds | None = Field(default=None, gt=0)
+    """Silence after which the CC and an RC go on alone. Default: 30 periods, plus twice the lag."""
+    outside_delay: Seconds = 0.0
+    """The delay on each link that HELICS filters add, which steps and timeouts allow for."""
+
+
+class Meters(Section):
+    """What the controllers can measure."""
+
+    nodes: tuple[Name, ...] = ("*",)
+    """Metered buses or nodes, by name or pattern. The source and the regions' roots always are."""
+    noise_pu: float = Field(default=0.0, ge=0, le=0.05, strict=True)
+    """The standard deviation of each reading's magnitude, as a share of it."""

@@ -1,0 +1,82 @@
+"""A whole scenario."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import model_validator
+
+from voltfed_runner.scenario.base import Section
+from voltfed_runner.scenario.control import Control, Devices, Links, Meters
+from voltfed_runner.scenario.federation import Federation
+from voltfed_runner.scenario.feeder import Feeder, Limits, Regions
+from voltfed_runner.scenario.output import Output
+from voltfed_runner.scenario.profiles import Profile
+from voltfed_runner.scenario.time import Event, Time
+
+
+class Scenario(Section):
+    """A voltfed scenario. Paths are relative to its file."""
+
+    feeder: Feeder
+    limits: Limits = Limits()
+    regions: Regions = Regions()
+    devices: tuple[Devices, ...] = ()
+    """Without any: every load, down to 30%, and every PV unit."""
+    control: Control = Control()
+    time: Time | None = None
+    profiles: tuple[Profile, ...] = ()
+    events: tuple[Event, ...] = ()
+    links: Links = Links()
+    meters: Meters = Meters()
+    output: Output = Output()
+    federation: Federation = Federation()
+
+    @property
+    def ideal_links(self) -> bool:
+        return not self.links.faults and self.federation.transport == "values"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        problems = []
+        if self.time is None:
+            tables = [name for name in ("profiles", "events") if getattr(self, name)]
+            problems += [f"{name}: these need a [time] table" for name in tables]
+        else:
+            problems += [
+                f"events[{k}].at: {event.at:g} s is not before the end, at {self.time.duration:g} s"
+                for k, event in enumerate(self.events)
+                if event.at >= self.time.duration
+            ]
+        low, high = self.limits.v_min, self.limits.v_max
+        for k, event in sorted(enumerate(self.events), key=lambda pair: pair[1].at):
+            low, high = event.v_min or low, event.v_max or high
+            if event.action == "limits" and low >= high:
+                problems.append(
+                    f"events[{k}]: this leaves v_min ({low}) at or above v_max ({high})"
+                )
+        if self.control.voltages == "model" and not self.ideal_links:
+            problems.append('control.voltages: "model" needs ideal links, carried as values')
+        if problems:
+            raise ValueError("\n".join(problems))
+        return self
+
+    def anchored(self, folder: Path) -> Self:
+        """The same scenario with its relative paths taken from `folder`."""
+
+        def absolute(path: Path | str) -> Path:
+            return (folder / Path(str(path).replace("\\", "/")).expanduser()).resolve()
+
+        def kind(entry: Devices) -> str | None:
+            source, _, name = (entry.kind or "").rpartition(":")
+            return f"{absolute(source)}:{name}" if source.endswith(".py") else entry.kind
+
+        master = self.feeder.master and absolute(self.feeder.master)
+        profiles = (p.model_copy(update={"file": absolute(p.file)}) for p in self.profiles)
+        return self.model_copy(
+            update={
+                "feeder": self.feeder.model_copy(update={"master": master}),
+                "devices": tuple(d.model_copy(update={"kind": kind(d)}) for d in self.devices),
+                "profiles": tuple(profiles),
+                "federation": self.federation.anchored(folder),
+            }
+        )

@@ -1,0 +1,132 @@
+"""Resolves a scenario's names and patterns to regions, devices, nodes and events."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltfed.arrays import Bools, Ints
+from voltfed.control.devices import load_kind
+from voltfed.cosim.envelope import Flexibility
+from voltfed.cosim.party import NS_PER_S
+from voltfed.cosim.plant import Event
+from voltfed.names import matching, suggestion
+from voltfed.network.monitors import Monitors, find_monitors
+from voltfed.network.partition import check_roots, find_roots
+from voltfed.opendss.circuit import Circuit
+from voltfed_runner.scenario.control import Devices
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.study.problems import Problems
+
+DEFAULT_REGIONS = 4
+_ONLY_FOR = {
+    "power_factor": ("pvsystem", "generator"),
+    "max_kw": ("generator",),
+    "recovery": ("storage",),
+    "min_fraction": ("load", "pvsystem", "generator"),
+}
+
+
+def select_roots(scenario: Scenario, circuit: Circuit, problems: Problems) -> list[int]:
+    feeder, regions = circuit.feeder, scenario.regions
+    if regions.roots is None:
+        buses = np.concatenate([feeder.node_bus, feeder.injections.bus])
+        count = DEFAULT_REGIONS if regions.count is None else regions.count
+        return find_roots(circuit.tree, np.bincount(buses).astype(float), count)
+    with problems.at():
+        return check_roots(feeder.buses, circuit.tree, regions.roots)
+    return []
+
+
+def select_devices(
+    scenario: Scenario, circuit: Circuit, in_region: Bools, problems: Problems
+) -> tuple[Ints, list[Flexibility]]:
+    """Which of the E elements are devices, and what each may do. `in_region` is (E,)."""
+    legs, kinds = circuit.feeder.injections, circuit.kinds
+    dead = np.zeros(len(kinds), bool)
+    dead[legs.leg_element[abs(legs.leg_voltages(circuit.feeder.no_load_pu)) < 0.05]] = True
+    defaults = [Devices(match=f"{kind}.*") for kind in ("load", "pvsystem") if kind in kinds]
+    entry_of: dict[int, Devices] = {}
+    for k, entry in enumerate(scenario.devices or defaults):
+        key = f"devices[{k}]"
+        what = "energised load, pvsystem, generator or storage element"
+        found = problems.match(f"{key}.match", entry.match, circuit.names, what)
+        kept = [n for n in found if not dead[n] and (in_region[n] or not entry.in_regions_only)]
+        if found and not kept and (in_region.any() or not scenario.regions.roots):
+            where = "lies in a region" if entry.in_regions_only else "is energised"
+            problems.add(key, f"nothing that matches {entry.match!r} {where}")
+        for option, classes in _ONLY_FOR.items():
+            wrong = [n for n in kept if kinds[n] not in classes]
+            if getattr(entry, option) is not None and wrong:
+                only = " and ".join(classes)
+                problems.add(
+                    f"{key}.{option}", f"is for {only} elements, not {circuit.names[wrong[0]]}"
+                )
+        with problems.at(f"{key}.kind"):
+            load_kind(entry.kind or "")
+        entry_of |= dict.fromkeys(kept, entry)
+    devices = np.array(sorted(entry_of), np.int64)
+    return devices, [_flexibility(entry_of[n], kinds[n]) for n in devices]
+
+
+def _flexibility(entry: Devices, kind: str) -> Flexibility:
+    default = 0.3 if kind == "load" else 0.0
+    return Flexibility(
+        min_fraction=default if entry.min_fraction is None else entry.min_fraction,
+        weight_p=entry.weight_p or entry.weight,
+        weight_q=entry.weight_q or entry.weight,
+        power_factor=entry.power_factor,
+        max_kw=entry.max_kw,
+        recovery_s=entry.recovery,
+        kind=entry.kind or "",
+    )
+
+
+def select_nodes(key: str, patterns: Sequence[str], circuit: Circuit, problems: Problems) -> Bools:
+    """(N,) the nodes that `patterns` match by their own name or their bus's."""
+    feeder = circuit.feeder
+    buses, nodes = np.zeros(len(feeder.buses), bool), np.zeros(len(feeder.nodes), bool)
+    for pattern in patterns:
+        by_bus, by_node = matching(pattern, feeder.buses), matching(pattern, feeder.nodes)
+        buses[by_bus], nodes[by_node] = True, True
+        if not by_bus and not by_node:
+            hint = suggestion(pattern, feeder.buses)
+            problems.add(key, f"no energised bus or node matches {pattern!r}{hint}")
+    return nodes | buses[feeder.node_bus]
+
+
+def select_monitors(
+    scenario: Scenario, circuit: Circuit, devices: Ints, problems: Problems
+) -> Monitors:
+    feeder, limits = circuit.feeder, scenario.limits
+    monitors = find_monitors(feeder, feeder.no_load_pu)
+    excluded = np.append(select_nodes("limits.exclude", limits.exclude, circuit, problems), False)
+    keep = ~excluded[monitors.node] & ~excluded[monitors.other]
+    if limits.nodes == "devices":
+        legs = feeder.injections
+        own = np.isin(legs.leg_element, devices)
+        connected = np.concatenate([legs.leg_from[own], legs.leg_to[own], [-1]])
+        keep &= np.isin(monitors.node, connected) & np.isin(monitors.other, connected)
+    if not keep.any() and (devices.size or limits.nodes == "all"):
+        problems.add("limits", "no energised node is left under limits")
+    return monitors.select(keep)
+
+
+def select_events(
+    scenario: Scenario, circuit: Circuit, operated: dict[int, list[str]], problems: Problems
+) -> list[Event]:
+    events = []
+    for k, event in enumerate(scenario.events):
+        elements = operated.get(k, [])
+        if event.action in ("scale", "drop", "restore"):
+            what = "energised load, pvsystem, generator or storage element"
+            found = problems.match(f"events[{k}].match", str(event.match), circuit.names, what)
+            elements = [circuit.names[n] for n in found]
+        value = 1.0 if event.value is None else event.value
+        for name in elements if event.action == "tap" else ():
+            with problems.at(f"events[{k}].value"):
+                circuit.switchgear.check_tap(name, value)
+        limits = (event.v_min, event.v_max)
+        events.append(
+            Event(round(event.at * NS_PER_S), event.action, tuple(elements), value, limits)
+        )
+    return events

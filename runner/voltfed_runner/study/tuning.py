@@ -1,0 +1,81 @@
+"""Turns a scenario's control and link options into what the controllers run on."""
+
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from voltfed.control.settings import Settings
+from voltfed.cosim.links import LinkFault
+from voltfed.cosim.party import NS_PER_S
+from voltfed.cosim.timing import Timing
+from voltfed.network.feeder import Feeder
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.study.problems import Problems
+
+
+def timing_of(scenario: Scenario) -> Timing:
+    period_ns = round(scenario.control.period * NS_PER_S)
+    if scenario.ideal_links:
+        return Timing(period_ns)
+    exchanges = scenario.links.exchanges or (8 if scenario.control.method == "newton" else 2)
+    return Timing(period_ns, 2 * exchanges + 2, lock_step=False)
+
+
+def faults_of(scenario: Scenario, regions: int, problems: Problems) -> tuple[LinkFault, ...]:
+    pairs = [
+        ("grid", "cc"),
+        *((end, f"rc{k + 1}") for k in range(regions) for end in ("grid", "cc")),
+    ]
+    links = [">".join(ends) for pair in pairs for ends in (pair, pair[::-1])]
+    for k, fault in enumerate(scenario.links.faults):
+        problems.match(f"links.faults[{k}].match", fault.match, links, "link (sender>receiver)")
+    return tuple(
+        LinkFault(f.match, f.delay, f.jitter, f.loss, f.outages) for f in scenario.links.faults
+    )
+
+
+def lag_rounds(scenario: Scenario, regions: int) -> float:
+    """The longest that feedback takes to go from the grid through an RC and the CC, and back."""
+    if scenario.ideal_links:
+        return 0.0
+    links = scenario.links
+
+    def worst(link: str) -> float:
+        names = [link.format(f"rc{k + 1}") for k in range(regions)] or [link.format("cc")]
+        return links.outside_delay + max(
+            sum(f.delay + f.jitter for f in links.faults if fnmatchcase(name, f.match))
+            for name in names
+        )
+
+    delay_s = sum(map(worst, ("grid>{}", "{}>cc", "cc>{}", "{}>grid")))
+    return 1 + delay_s / scenario.control.period
+
+
+def max_rounds_of(scenario: Scenario, lag: float) -> int:
+    control = scenario.control
+    if control.max_rounds:
+        return control.max_rounds
+    if control.method == "primal-dual":
+        return round(2000 * (1 + lag / 4))
+    return round(50 * (1 + 4 * lag))
+
+
+def settings_of(scenario: Scenario, feeder: Feeder, cost_scale: float, lag: float) -> Settings:
+    """The paper's V^2 are referred to the voltage base that most of the feeder's line lies at."""
+    control, timeout = scenario.control, scenario.links.timeout
+    bases, counts = np.unique(feeder.base_v.round(3), return_counts=True)
+    primary_v = bases[np.argmax(counts * (bases > 1e3) * 1e9 + counts)]
+    per_unit = float(primary_v) ** 4 / 1e6
+    return Settings(
+        method=control.method,
+        gradient=control.gradient,
+        voltages=control.voltages,
+        cost_scale=cost_scale,
+        noise_pu=scenario.meters.noise_pu,
+        step_primal=control.step_primal,
+        step_dual=control.step_dual and control.step_dual * per_unit,
+        epsilon=control.epsilon / per_unit,
+        stop_kw=control.stop_kw,
+        lag_rounds=lag,
+        timeout_rounds=max(round(timeout / control.period if timeout else 30 + 2 * lag), 2),
+    )

@@ -1,0 +1,98 @@
+"""The commented scenario that `voltfed init` writes."""
+
+import json
+import os
+from pathlib import Path
+
+from voltfed.errors import InputError
+from voltfed_runner.feeders.bundled import bundled_feeders
+from voltfed_runner.inspection import describe_size, describe_voltages, survey
+from voltfed_runner.scenario.loading import load_scenario
+
+_TEMPLATE = """\
+# {size}
+# Uncontrolled: {voltages}
+# Paths are relative to this file. `voltfed schema` describes every key.
+
+[feeder]
+{model}
+load_scale = 1.0
+controls = "active"  # regulators and capacitors: active | frozen (settle once) | off
+# source_pu = 1.05
+# commands = []      # OpenDSS commands, run after the model is read
+
+# PV beside every load, without editing the model. To control it, add a [[devices]] entry.
+# [[feeder.pv]]
+# at_loads = "load.*"
+# load_ratio = 1.0
+
+[limits]
+v_min = 0.95
+v_max = 1.05
+nodes = "all"  # all | devices
+# exclude = ["{source}"]
+
+[regions]
+count = {count}
+# roots = {roots}  # the same regions, in place of count
+{devices}
+[control]
+method = "newton"   # newton | primal-dual | none | volt-var | volt-watt | volt-var-watt
+gradient = "exact"  # exact | improved | linear
+period = "1s"       # simulated time from one round to the next
+
+# Without this table the run is a snapshot.
+# [time]
+# duration = "24h"
+# step = "15min"
+# shapes = "yearly"  # the model's own shapes: daily | yearly | duty
+"""
+_DEVICES = {
+    "load": ("min_fraction = 0.3  # p and q may fall to this share of nominal", True),
+    "pvsystem": ("# power_factor = 0.9", True),
+    "generator": ("# max_kw = 500", False),
+    "storage": ('# recovery = "6h"', False),
+}
+
+
+def write_template(feeder: str, out: Path, *, force: bool) -> None:
+    if out.exists() and not force:
+        raise InputError(
+            f"{out} exists; use --force to replace it, or --out to choose another name"
+        )
+    bundled = not Path(feeder).is_file() and feeder.lower() in bundled_feeders()
+    study = survey(load_scenario({"feeder": {"name" if bundled else "master": feeder}}))
+    devices = ""
+    for kind, (option, used) in _DEVICES.items():
+        if count := int((study.circuit.kinds == kind).sum()):
+            lines = [f"[[devices]]  # {count} in the model", f'match = "{kind}.*"', option]
+            lines.append("weight = 1.0        # cost = weight * (dp^2 + dq^2), in kW and kvar")
+            devices += "\n" + "".join(f"{'' if used else '# '}{line}\n" for line in lines)
+    text = _TEMPLATE.format(
+        size=describe_size(study),
+        voltages=describe_voltages(study),
+        model=f"name = {_toml(feeder)}"
+        if bundled
+        else f"master = {_toml(_path_from(out, feeder))}",
+        source=study.feeder.buses[0],
+        count=len(study.roots),
+        roots=_toml([study.feeder.buses[root] for root in study.roots]),
+        devices=devices,
+    )
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from error
+
+
+def _toml(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _path_from(scenario: Path, master: str) -> str:
+    path = Path(master).resolve()
+    try:
+        return Path(os.path.relpath(path, scenario.resolve().parent)).as_posix()
+    except ValueError:  # on another Windows drive
+        return path.as_posix()
