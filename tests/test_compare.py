@@ -5,7 +5,7 @@ import pytest
 
 from results_support import make_info, write_run
 from voltfed.errors import InputError
-from voltfed_runner.results.compare import compare
+from voltfed_runner.results.compare import compare, compare_text
 from voltfed_runner.results.folder import mark_failed, read_summary
 from voltfed_runner.results.summary_text import describe
 
@@ -34,6 +34,9 @@ def test_any_runs_can_be_compared(tmp_path):
     assert list(frame.status) == ["converged", "completed", "failed"]
     assert list(frame.losses_kw.isna()) == [False, True, True]
     assert list(frame.steps.isna()) == [True, False, True]
+    lines = [line.split() for line in compare_text(folders).splitlines()]
+    assert ["steps", "-", "2", "-"] in lines
+    assert ["v_min", "0.95000", "0.95000", "-"] in lines
 
 
 def test_what_is_not_a_result_is_named(tmp_path):

@@ -43,6 +43,7 @@ def resume(out, info=INFO):
 @pytest.mark.parametrize("steps", [0, 3, 4, 10, 14])
 def test_an_interrupted_run_keeps_its_steps_and_resumes_to_the_same_files(tmp_path, steps):
     out = interrupted(tmp_path / "broken", steps)
+    (out / ".voltfed-claim.lock").touch()  # as a killed launcher leaves it
     assert len(load_results(out).voltages_frame()) == steps
     assert (load_checkpoint(out, SCENARIO) is None) == (steps < 4)
     assert content(resume(out)) == content(write_run(tmp_path / "whole", INFO))

@@ -122,7 +122,7 @@ def _plots(results: Results) -> list[tuple[str, str]]:
     if steps:
         titles = ("First rounds", "Last rounds") if controlled else ("", "All steps")
         columns = ("v_first_min", "v_first_max"), ("v_min", "v_max")
-        scope = " Over all steps: a step's first round still has the set-points of the step before."
+        scope = " Over all steps: a step's first round has the control left by the step before."
     else:
         last = "Last round" if results.status == "failed" else "After control"
         titles = ("Before control", last) if controlled else ("", "Without control")

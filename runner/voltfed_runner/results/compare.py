@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from voltfed.errors import InputError
 from voltfed_runner.results.folder import read_summary
+from voltfed_runner.results.summary_text import number, printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -57,6 +58,25 @@ def compare(folders: Iterable[Path | str]) -> "DataFrame":
             gaps = kinds == {int} and None in values
             columns[figure] = pd.array(values, dtype="Int64") if gaps else values
     return pd.DataFrame(columns, index=pd.Index(names, name="run"))
+
+
+def compare_text(folders: Iterable[Path | str]) -> str:
+    """The same figures for a terminal: a column a run."""
+    import pandas as pd
+
+    def cell(figure: str, value: Any) -> str:
+        if pd.isna(value):
+            return "-"
+        if isinstance(value, str):
+            return value
+        return (
+            f"{value:.5f}" if figure in ("v_min", "v_max", "worst_violation_pu") else number(value)
+        )
+
+    frame = compare(folders)
+    cells = {figure: [cell(figure, v) for v in frame[figure].tolist()] for figure in frame}
+    table = pd.DataFrame(cells, index=list(frame.index)).T
+    return printable(table.to_string(col_space=12))
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, Any]:

@@ -88,6 +88,8 @@ def lock_folder(out: Path) -> Lock:
     lock = _take(out, _RUN_LOCK)
     if lock is None:
         raise _in_use(out)
+    if (out / _CLAIM_LOCK).exists() and (stale := _take(out, _CLAIM_LOCK)):
+        stale.release()  # left by a run that was killed
     return lock
 
 

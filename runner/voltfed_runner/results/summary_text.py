@@ -87,7 +87,8 @@ def spans(summary: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     elif summary.get("method") == "none" and summary["rounds"] == 1:
         found = [("Voltages", summary)]
     else:
-        found = [("Before", summary.get("before", {})), ("After", summary)]
+        last = "Last round" if summary["status"] == "failed" else "After"
+        found = [("Before", summary.get("before", {})), (last, summary)]
     return [(label, span) for label, span in found if span.get("v_min") is not None]
 
 
@@ -104,5 +105,9 @@ def describe(summary: dict[str, Any]) -> str:
     rows += figures(summary)
     width = max((len(label) for label, _ in rows), default=0)
     lines = [verdict(summary), *(f"  {label:<{width}}  {text}" for label, text in rows)]
-    # Names come from users' files, and must not steer the terminal.
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in "\n".join(lines))
+    return printable("\n".join(lines))
+
+
+def printable(text: str) -> str:
+    """Names come from users' files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

@@ -239,7 +239,9 @@ class Totals:
         """One record array a group, for `restore`."""
         groups: dict[str, dict] = {"run": self.run, "nodes": self.nodes, "devices": self.devices}
         return {
-            name: np.rec.fromarrays(list(group.values()), names=list(group))
+            name: np.rec.fromarrays(
+                list(group.values()), dtype=[(k, np.asarray(v).dtype) for k, v in group.items()]
+            )
             for name, group in groups.items()
         }
 
