@@ -118,6 +118,22 @@ def federate(config: Annotated[Path, typer.Argument(help="A config that `build` 
 
 
 @app.command()
+def oedisi(
+    folder: Annotated[Path, typer.Argument(help="Where static_inputs.json is.")] = Path("."),
+    definition: Annotated[
+        bool, typer.Option("--definition", help="Print the path of component_definition.json.")
+    ] = False,
+) -> None:
+    """Run the controllers as an OEDISI component."""
+    from voltfed.cosim.oedisi import DEFINITION, run_component
+
+    if definition:
+        typer.echo(DEFINITION)
+    else:
+        raise typer.Exit(run_component(folder))
+
+
+@app.command()
 def inspect(scenario: Source, assignments: Set = None) -> None:
     """Show a feeder's size, voltages, devices, regions and anything unsupported."""
     from voltfed_runner.inspection import inspect_scenario
