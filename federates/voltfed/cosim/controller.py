@@ -30,6 +30,8 @@ class Controller(ABC):
         self.name, self._timing = spec.name, spec.timing
         self._method, self._frames = method, frames
         self._topics = own = topics.AreaTopics(spec.area)
+        if spec.settings.gradient == "improved":
+            own.flows = replace(own.flows, optional=False)
         self._readings = Readings(spec.area, spec.fleet, own)
         self._model = ModelVoltages(spec.area) if spec.settings.voltages == "model" else None
         self._model_topics = model if self._model else []

@@ -31,6 +31,8 @@ class Topic:
     description: str = ""
     names: tuple[str, ...] = ()
     """What each element is, in order; empty where the length varies."""
+    optional: bool = False
+    """Its reader can do without it, so a user's federate need not publish it."""
 
 
 class Party(Protocol):

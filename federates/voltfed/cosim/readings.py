@@ -39,7 +39,8 @@ class Readings:
             self._conditions = self._read_conditions(packet, changed)
         setpoints = body[len(DEVICE_FLAGS) :].reshape(-1, 2)
         v_pu = self._phasors(packet, "voltages", round) / self._area.base_v
-        flows = self._phasors(packet, "flows", round)
+        unsent = topics.flows.optional and topics.flows.key not in packet
+        flows = np.zeros_like(v_pu) if unsent else self._phasors(packet, "flows", round)
         if solved and np.isnan(v_pu.sum() + flows.sum()):
             flows = np.nan_to_num(flows)
             if np.isnan(v_pu).any():

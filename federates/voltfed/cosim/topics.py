@@ -26,7 +26,7 @@ CLOCK = Topic(
 )  # fmt: skip
 STATUS = Topic(
     "cc/status", CC, None, "", "0 running, 1 converged, 2 infeasible, 3 stalled",
-    (*HEADER, "verdict", "judged_round"),
+    (*HEADER, "verdict", "judged_round"), optional=True,
 )  # fmt: skip
 
 
@@ -42,7 +42,8 @@ class AreaTopics:
 
         def measured(key: str, unit: str, description: str, *names: str) -> Topic:
             layout = (*HEADER, *names) if key != "admittance" else ()
-            return Topic(f"grid/{name}/{key}", GRID, name, unit, description, layout)
+            optional = key in ("flows", "admittance")
+            return Topic(f"grid/{name}/{key}", GRID, name, unit, description, layout, optional)
 
         self.voltages = measured(
             "voltages", "V", "node voltages; NaN without a meter", *_each(area.nodes, "re", "im")
@@ -68,7 +69,7 @@ class AreaTopics:
         monitors = area.monitors.names
         self.duals = Topic(
             f"{name}/duals", name, None, "", "kW^2 per pu^2 of squared voltage",
-            (*HEADER, *_each(monitors, "lower"), *_each(monitors, "upper")),
+            (*HEADER, *_each(monitors, "lower"), *_each(monitors, "upper")), optional=True,
         )  # fmt: skip
 
     @cached_property
