@@ -2,9 +2,9 @@
 
 import importlib
 import importlib.util
+import sys
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -73,10 +73,10 @@ def load_kind(reference: str) -> DeviceKind:
     source, _, name = reference.rpartition(":")
     try:
         if source.endswith(".py"):
-            spec = importlib.util.spec_from_file_location(Path(source).stem, source)
+            spec = importlib.util.spec_from_file_location(f"voltfed_kind:{reference}", source)
             if spec is None or spec.loader is None:
                 raise ImportError(source)
-            module = importlib.util.module_from_spec(spec)
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
             spec.loader.exec_module(module)
         else:
             module = importlib.import_module(source)
@@ -85,6 +85,8 @@ def load_kind(reference: str) -> DeviceKind:
         raise InputError(f"cannot load the device kind {reference!r}: {error}") from error
     if not isinstance(kind, DeviceKind):
         raise InputError(f"{reference!r} is not a subclass of voltfed.control.DeviceKind")
+    if type(kind).cost is not DeviceKind.cost and type(kind).respond is DeviceKind.respond:
+        raise InputError(f"{reference!r} has its own cost, so it needs its own respond too")
     return kind
 
 
