@@ -17,6 +17,7 @@ from voltfed_runner.results.reader import Results, load_results
 from voltfed_runner.results.writer import ResultWriter, load_checkpoint
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.study import Study
+from voltfed_runner.study.signals import require_federation
 
 OnProgress = Callable[[int, int, float, float, float], None]
 """Takes the round, the load step, the lowest and highest voltage in pu, and the cost."""
@@ -41,7 +42,7 @@ def run(
     if scratch:
         out, overrides = scratch.name, {"output.report": False, **(overrides or {})}
     folder = Path(str(out))
-    study = prepare(scenario, folder, overrides, force=force, resume=resume)
+    study = prepare(scenario, folder, overrides, force=force, resume=resume, in_process=in_process)
     execute(study, folder, in_process=in_process, resume=resume)
     results = load_results(folder)
     if scratch:
@@ -72,11 +73,14 @@ def prepare(
     *,
     force: bool,
     resume: bool,
+    in_process: bool = False,
 ) -> Study:
     """Check everything, and only then claim `out`: bad input never costs an earlier result."""
     if force and resume:
         raise InputError("--force starts again and --resume goes on: give one of them")
     scenario = load_scenario(source, overrides)
+    if in_process:
+        require_federation(scenario)
     checkpoint = load_checkpoint(out, scenario.model_dump(mode="json")) if resume else None
     study = Study(scenario, checkpoint)
     if not resume:

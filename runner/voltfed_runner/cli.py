@@ -77,8 +77,9 @@ def run(
     from voltfed_runner.scenario.loading import parse_overrides
 
     folder = _folder(out, scenario)
+    overrides = parse_overrides(assignments or [])
     study = api.prepare(
-        scenario, folder, parse_overrides(assignments or []), force=force, resume=resume
+        scenario, folder, overrides, force=force, resume=resume, in_process=in_process
     )
     for note in study.notes:
         typer.echo(note)

@@ -1,6 +1,6 @@
 """The grid as a party: it keeps the clock, solves each round and reports the run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +61,8 @@ class Grid:
         self.poll_ns: int | None = None
         """If set, the grid never sleeps longer than this, and a snapshot lasts `max_rounds`
         periods: outside signals may change at any time."""
+        self.before_solve: Callable[[], None] | None = None
+        """Called at each wake but the last, once the plant has been brought to that time."""
         self.solved = False
         self._step = self._saved_step = self._diverged = self._published = 0
         self._verdict = Verdict.RUNNING
@@ -70,12 +72,22 @@ class Grid:
             self._resume(checkpoint)
         reporter.start()
 
+    @property
+    def rounds(self) -> int:
+        return self._reporter.rounds
+
+    @property
+    def settings(self) -> GridSettings:
+        return self._settings
+
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         self._receive(self._links.deliver(now_ns, inbox))
         if not self._advance(now_ns):
             self._reporter.finish()
             self.wake_ns = None
             return self._clock(now_ns, Clock.STOP, now_ns)
+        if self.before_solve:
+            self.before_solve()
         if self._verdict != Verdict.RUNNING and not self.plant.changed:
             self.wake_ns = self._next_change_ns(now_ns)
             return self._clock(now_ns, Clock.IDLE, self.wake_ns)

@@ -66,9 +66,10 @@ def disable(dss: Any, *classes: str) -> None:
         dss.CktElement.Enabled(False)
 
 
-def set_source(dss: Any, v_pu: float, angle_deg: float | None = None) -> None:
+def set_source(dss: Any, v_pu: float | None, angle_deg: float | None = None) -> None:
     dss.Vsources.First()
-    dss.Vsources.PU(v_pu)
+    if v_pu is not None:
+        dss.Vsources.PU(v_pu)
     if angle_deg is not None:
         dss.Vsources.AngleDeg(angle_deg)
 

@@ -11,6 +11,7 @@ from voltfed_runner.scenario.federation import Federation
 from voltfed_runner.scenario.feeder import Feeder, Limits, Regions
 from voltfed_runner.scenario.output import Output
 from voltfed_runner.scenario.profiles import Profile
+from voltfed_runner.scenario.signals import Signal
 from voltfed_runner.scenario.time import Event, Time
 
 
@@ -26,6 +27,7 @@ class Scenario(Section):
     time: Time | None = None
     profiles: tuple[Profile, ...] = ()
     events: tuple[Event, ...] = ()
+    signals: tuple[Signal, ...] = ()
     links: Links = Links()
     meters: Meters = Meters()
     output: Output = Output()

@@ -25,6 +25,7 @@ from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import selection, tuning
 from voltfed_runner.study.model import open_circuit
 from voltfed_runner.study.problems import Problems
+from voltfed_runner.study.signals import select_signals
 
 
 class Study:
@@ -49,6 +50,7 @@ class Study:
         )
         self._metered |= np.isin(feeder.node_bus, self.roots) | (feeder.source_amps != 0)
         self._faults = tuning.faults_of(scenario, len(self.roots), problems)
+        self.signals = select_signals(scenario, circuit, problems)
         demand = self._demand(problems)
         problems.check()
 
