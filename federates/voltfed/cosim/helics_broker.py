@@ -11,17 +11,9 @@ from voltfed.errors import RunError
 
 
 def run_broker(
-    watchdog: Watchdog,
-    expected: Sequence[str],
-    unnamed: int,
-    *,
-    global_time: bool,
-    on_listening: Callable[[], None],
+    watchdog: Watchdog, expected: Sequence[str], unnamed: int, on_listening: Callable[[], None]
 ) -> None:
-    """Serve one federation of the federates `expected` and `unnamed` more, until it ends.
-
-    With `global_time` the broker grants every time itself, which takes fewer messages.
-    """
+    """Serve one federation of the federates `expected` and `unnamed` more, until it ends."""
     network = watchdog.network
     count = len(expected) + unnamed
     network.check_interface()
@@ -33,7 +25,8 @@ def run_broker(
             )
     error = new_error()
     options = f"--federates={count} {network.broker_options()} {network.watchdog_options()}"
-    options += " --terminate_on_error" + (" --globaltime" if global_time else "")
+    # Not --globaltime: it is faster, but in 3.6.1 a 16-bit counter stalls it within 32,768 grants.
+    options += " --terminate_on_error"
     handle = lib.helicsCreateBroker(network.core.encode(), b"", options.encode(), error)
     if error.error_code:
         raise RunError(f"cannot listen at {network.address}: {text(error.message)}")

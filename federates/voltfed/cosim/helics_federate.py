@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import helics
@@ -15,8 +16,8 @@ from voltfed.cosim.party import NS_PER_S, Party
 from voltfed.cosim.watchdog import Watchdog
 from voltfed.errors import RunError
 
-_UNHEARD_WAKES = 5000
-"""After this many wakes with an empty inbox, a party asks whether its peers are still there."""
+_UNHEARD_FIRST, _UNHEARD_AGAIN = 3, 500
+"""After so many wakes with an empty inbox, a federate asks whether its peers are still there."""
 
 
 class Extension(Protocol):
@@ -80,8 +81,7 @@ class Federate:
                 for extension in extensions:
                     extension.after(now_ns)
                 unheard = 0 if inbox else unheard + 1
-                if unheard == _UNHEARD_WAKES:
-                    unheard = 0
+                if unheard % _UNHEARD_AGAIN == _UNHEARD_FIRST and party.wake_ns is not None:
                     self._check_present(ports.needs())
         watchdog.check()
         watchdog.waiting()
@@ -94,7 +94,7 @@ class Federate:
         max_bytes = TCP_MESSAGE_BYTES // 4 if network.core.startswith("tcp") else None
         ports = Ports(self._handle, party, prefix, endpoints, max_bytes)
         for extension in extensions:
-            extension.register(helics.HelicsCombinationFederate(self._handle, False), prefix)
+            extension.register(self._wrapped, prefix)
         needs = ports.needs()
 
         def absentees() -> str | None:
@@ -120,6 +120,11 @@ class Federate:
         lib.helicsFederateEnterExecutingMode(self._handle, self._error)
         self._check()
         return ports
+
+    @cached_property
+    def _wrapped(self) -> helics.HelicsCombinationFederate:
+        """Around a handle of its own, which it frees when it is dropped."""
+        return helics.HelicsCombinationFederate(lib.helicsFederateClone(self._handle, self._error))
 
     def _advance(self, time_s: float) -> float:
         self._watchdog.waiting()

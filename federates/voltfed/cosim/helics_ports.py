@@ -60,7 +60,11 @@ class Ports:
 
     def needs(self) -> dict[str, list[str]]:
         """The full names of the publications and endpoints that each other party must have."""
-        needs = {peer: [self._prefix + key for key in keys] for peer, keys in self._inputs.items()}
+        optional = {topic.key for topic in self._party.subscribes if topic.optional}
+        needs = {
+            peer: [self._prefix + key for key in keys if key not in optional]
+            for peer, keys in self._inputs.items()
+        }
         for peer in self._endpoints:
             needs.setdefault(peer, []).append(self._prefix + endpoint_name(peer, self._party.name))
         return needs

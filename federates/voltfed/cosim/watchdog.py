@@ -121,7 +121,7 @@ class Watchdog:
         if isinstance(error, RemoteError) or error is self.fault:
             return error
         if isinstance(error, VoltfedError):
-            named = RunError(f"{self.name}: {error}")
+            named = RunError(f"{self.name}: {str(error).removeprefix(f'{self.name}: ')}")
             named.exit_status = error.exit_status
             return named
         if not isinstance(error, OSError):  # a defect, not a fault of the run: show where

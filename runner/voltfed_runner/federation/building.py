@@ -117,9 +117,10 @@ def _other_feeders(table: "Federation", out: Path, resume: bool) -> Iterator[_Fe
     from voltfed_runner.scenario.loading import load_scenario
     from voltfed_runner.study import Study
 
+    shared = table.model_dump(mode="json", exclude={"federates", "feeders"})
     for other in table.feeders:
         try:
-            scenario = load_scenario(other.scenario)
+            scenario = load_scenario(str(other.scenario), {"federation": shared})
             stored = scenario.model_dump(mode="json")
             study = Study(scenario, load_checkpoint(out / other.folder, stored) if resume else None)
         except InputError as error:
@@ -184,7 +185,7 @@ def _write_feeder(
     try:
         with writing(home / FOLDER):
             draft.mkdir(parents=True)
-            write_inputs(feeder.study.scenario, draft)
+            copies = write_inputs(feeder.study.scenario, draft)
             for spec in feeder.study.controllers:
                 spec.save(draft / f"{spec.name}.npz")
             for party in feeder.parties:
@@ -196,6 +197,7 @@ def _write_feeder(
                     network=network,
                     placement=placement,
                     resume=resume,
+                    copies=copies,
                 )
                 _write_config(draft / f"{party}.json", config)
             write_json(home / files.TOPICS, topic_table(feeder.study, placement))
@@ -219,7 +221,6 @@ def _write_supervision(
             network=network,
             members={f.label(party): f.prefix + party for f, party in _started(table, feeders)},
             wait_for=table.wait_for,
-            timing=table.timing,
         )
         _write_config(out / FOLDER / f"{BROKER}.json", broker)
 

@@ -54,9 +54,9 @@ def extra_entry(extra: ExtraFederate, network: Network, prefix: str) -> Entry:
     names = [file.name for file in extra.files]
     if len(set(names)) < len(names):
         raise InputError(f"{place}: two of its files have the same name")
-    if program.removeprefix("./") in names:
-        found = f"./{program.removeprefix('./')}"
-    elif (found := _find(program)) is None:
+    own = program.removeprefix("./")
+    found = f"./{own}" if own in names else _find(program)
+    if found is None:
         raise InputError(f"{place}: the program {program!r} is neither on PATH nor among its files")
     env = {"HELICS_BROKER_ADDRESS": network.broker, "HELICS_BROKER_PORT": str(network.port)}
     command = _command([found, *arguments])

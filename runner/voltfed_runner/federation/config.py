@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from voltfed.cosim.helics_network import Network, Placement
 from voltfed.errors import InputError
-from voltfed_runner.text import read_text
+from voltfed.text import read_text
 
 RUNNER = "runner.json"
 TOPICS = "topics.json"
@@ -59,10 +59,11 @@ class Config(BaseModel):
     network: Network
     placement: Placement = Placement()
     resume: bool = False
+    copies: dict[str, str] = Field(default_factory=dict)
+    """Where each file that the scenario names was copied to, relative to this file."""
     members: dict[str, str] = Field(default_factory=dict)
     """For the broker: the HELICS name of each of voltfed's federates, by label."""
     wait_for: int = Field(default=0, ge=0)
-    timing: Literal["auto", "global", "distributed"] = "auto"
     results: dict[str, str] = Field(default_factory=dict)
     """For the monitor: each grid's result folder within the root, by label."""
 

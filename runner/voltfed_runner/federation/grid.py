@@ -3,6 +3,7 @@
 import shutil
 import time
 from collections.abc import Callable
+from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,40 +23,41 @@ if TYPE_CHECKING:
     from voltfed.cosim.watchdog import Watchdog
     from voltfed_runner.federation.process import Process
 
-_INPUTS = "inputs.json"
+_SCENARIO = "scenario.json"
 _PROGRESS_INTERVAL_S = 0.1
 
 
-def write_inputs(scenario: Scenario, folder: Path) -> None:
-    """Put the scenario in `folder`, with copies of the files that it names."""
-    master = None
-    if scenario.feeder.master is not None:
-        copy = copy_model(scenario.feeder.master, scenario.feeder.commands, folder / "model")
-        master = copy.relative_to(folder).as_posix()
-    copies: dict[Path, str] = {}
-    for profile in scenario.profiles:
-        if profile.file not in copies:
-            name = copies[profile.file] = f"profiles/{len(copies) + 1}/{profile.file.name}"
-            (folder / name).parent.mkdir(parents=True)
-            shutil.copyfile(profile.file, folder / name)
-    profiles = [copies[profile.file] for profile in scenario.profiles]
-    stored = scenario.model_dump(mode="json")
-    write_json(folder / _INPUTS, {"scenario": stored, "master": master, "profiles": profiles})
+def write_inputs(scenario: Scenario, folder: Path) -> dict[str, str]:
+    """Put the scenario in `folder` with the files that it names; returns where each went."""
+    copies = {}
+    if master := scenario.feeder.master:
+        copy = copy_model(master, scenario.feeder.commands, folder / "model")
+        copies[str(master)] = copy.relative_to(folder).as_posix()
+    sources = [(entry.kind or "").rpartition(":")[0] for entry in scenario.devices]
+    others = [*(str(p.file) for p in scenario.profiles), *(s for s in sources if s.endswith(".py"))]
+    for number, file in enumerate(dict.fromkeys(others), 1):
+        name = copies[file] = f"files/{number}/{Path(file).name}"
+        (folder / name).parent.mkdir(parents=True)
+        shutil.copyfile(file, folder / name)
+    write_json(folder / _SCENARIO, scenario.model_dump(mode="json"))
+    return copies
 
 
-def _read_inputs(folder: Path) -> tuple[Scenario, dict[str, Any]]:
-    """The scenario with its paths led to the copies, and as the user wrote it."""
-    inputs = read_json(folder / _INPUTS)
+def _read_inputs(process: "Process") -> tuple[Scenario, dict[str, Any]]:
+    """The scenario with its paths led to the copies, and as the user gave it."""
+    path = process.folder / _SCENARIO
+    stored = read_json(path)
+    local = deepcopy(stored)
     try:
-        stored = inputs["scenario"]
-        local = dict(stored)
-        if inputs["master"] is not None:
-            local["feeder"] = stored["feeder"] | {"master": folder / inputs["master"]}
-        pairs = zip(stored["profiles"], inputs["profiles"], strict=True)
-        local["profiles"] = [profile | {"file": folder / name} for profile, name in pairs]
+        for table, key, lead in [
+            (local["feeder"], "master", process.local),
+            *((profile, "file", process.local) for profile in local["profiles"]),
+            *((entry, "kind", process.local_kind) for entry in local["devices"]),
+        ]:
+            table[key] = table[key] and lead(table[key])
         return Scenario.model_validate(local), stored
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{folder / _INPUTS} is damaged; build it again: {error}") from error
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged; build the folder again: {error}") from error
 
 
 def topic_table(study: Study, placement: Placement) -> dict[str, Any]:
@@ -74,7 +76,7 @@ def topic_table(study: Study, placement: Placement) -> dict[str, Any]:
 
 def run_grid(process: "Process", watchdog: "Watchdog") -> None:
     out, resume = process.folder.parent, process.config.resume
-    scenario, stored = _read_inputs(process.folder)
+    scenario, stored = _read_inputs(process)
     if not resume:
         require_no_result(out)
     federate = process.join(watchdog)

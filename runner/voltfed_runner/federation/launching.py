@@ -26,7 +26,7 @@ from voltfed_runner.federation.supervisor import (
     wait_until,
 )
 from voltfed_runner.results.files import writing
-from voltfed_runner.results.folder import mark_failed
+from voltfed_runner.results.folder import SUMMARY, mark_failed
 
 if TYPE_CHECKING:
     from voltfed_runner.study import Study
@@ -49,7 +49,7 @@ def launch(
             launcher = _Launcher(runner.parent)
             launcher.run(on_progress)
     except RunError as error:
-        if not (out / "summary.json").exists():
+        if not (out / SUMMARY).exists():
             mark_failed(out, str(error))
         raise
 
@@ -105,7 +105,8 @@ class _Launcher:
         self._own.update(children=self._children)
 
     def _first_fault(self, on_progress: OnProgress | None, interrupted: list[str]) -> str | None:
-        roster, shown = self._roster, []
+        roster = self._roster
+        shown: list[Any] = []
         while True:
             time.sleep(POLL_S)
             codes = {label: process.poll() for label, process in self._processes.items()}
@@ -154,10 +155,11 @@ class _Launcher:
     def _obituary(self, label: str, code: int) -> str:
         status = self._roster.statuses.get(label)
         name = status.name if status else label
+        how = f"ended with status {code}"
         if code < 0:
-            return f"{name} was killed by signal {-code} ({signal.strsignal(-code)})"
+            how = f"was killed by signal {-code} ({signal.strsignal(-code)})"
         last = self._log_tail(label).strip().rpartition("\n")[2].strip()[:300]
-        return f"{name} ended with status {code}: {last or 'no message'} (see {self._log(label)})"
+        return f"{name} {how}; {self._log(label)} ends: {last}" if last else f"{name} {how}"
 
     def _log(self, label: str) -> Path:
         return self._root / f"{label}.log"

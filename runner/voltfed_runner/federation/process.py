@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,10 +66,7 @@ class Process:
             if self.config.role == "broker":
                 self._run_broker(watchdog)
             elif self.config.role == "controller":
-                from voltfed.cosim.spec import ControllerSpec
-
-                federate = self.join(watchdog)
-                federate.run(ControllerSpec.load(self.folder / f"{self.config.party}.npz").party())
+                self._run_controller(watchdog)
             else:
                 from voltfed_runner.federation.grid import run_grid
 
@@ -87,6 +85,16 @@ class Process:
         federate = Federate(watchdog, self.config.placement)
         self.post(state="running")
         return federate
+
+    def local(self, path: str) -> str:
+        """The copy of a file that the scenario names; anything else stays as it is."""
+        copy = self.config.copies.get(path)
+        return str(self.folder / copy) if copy else path
+
+    def local_kind(self, reference: str) -> str:
+        """A device kind, ``file.py:Class``, in the copy of its file."""
+        source, colon, name = reference.rpartition(":")
+        return self.local(source) + colon + name
 
     def post(self, **changes: Any) -> None:
         if self._status is not None:
@@ -132,11 +140,13 @@ class Process:
 
         config = self.config
         federates = [e for e in self._entries() if e.name not in (MONITOR, BROKER)]
-        alone = all(entry.ours for entry in federates) and not config.wait_for
-        run_broker(
-            watchdog,
-            [config.members.get(entry.name, entry.name) for entry in federates],
-            config.wait_for,
-            global_time=config.timing == "global" or (config.timing == "auto" and alone),
-            on_listening=lambda: self.post(state="running"),
-        )
+        names = [config.members.get(entry.name, entry.name) for entry in federates]
+        run_broker(watchdog, names, config.wait_for, lambda: self.post(state="running"))
+
+    def _run_controller(self, watchdog: "Watchdog") -> None:
+        from voltfed.cosim.spec import ControllerSpec
+
+        federate = self.join(watchdog)
+        spec = ControllerSpec.load(self.folder / f"{self.config.party}.npz")
+        fleet = replace(spec.fleet, kinds=tuple(map(self.local_kind, spec.fleet.kinds)))
+        federate.run(replace(spec, fleet=fleet).party())

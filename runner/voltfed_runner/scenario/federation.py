@@ -98,8 +98,6 @@ class Federation(Section):
     """Hold the grid back so that simulated time does not run ahead of the wall clock."""
     transport: Literal["values", "endpoints"] = "values"
     """What carries the control links. HELICS filters act on endpoints only."""
-    timing: Literal["auto", "global", "distributed"] = "auto"
-    """How voltfed's broker grants time; auto is global if all federates are voltfed's."""
     start: tuple[Name, ...] = ("*",)
     """Which of grid, cc, rc1, rc2... to start, by name or pattern. Others must supply the rest."""
     wait_for: int = Field(default=0, ge=0, le=10_000)
