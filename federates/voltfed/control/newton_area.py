@@ -42,10 +42,23 @@ class Summary(NamedTuple):
     """Of the set-points from the preferred ones, squared and weighted."""
     cost: float
     penalty: float
+    pressure: float
+    """The sum of the duals that the present violations would have if none could be mended."""
     bend: float
     """How far the last step's voltages missed the prediction, weighted by the duals."""
     last_step: float
     """That step, squared and weighted; 0 if other things have changed since."""
+
+
+class Stance(NamedTuple):
+    """How the CC poses one plan."""
+
+    damping: float
+    """A cost on moving, as a multiple of each device's weights."""
+    afresh: float
+    """Moving counts from the preferred set-points (1), or from the measured ones (0)."""
+    dual_share: float
+    """The share of the last duals to start from."""
 
 
 class Outlook(NamedTuple):
@@ -80,7 +93,7 @@ class AreaPlan:
         self._fleet = fleet = conditions.fleet
         stamps = (measurement.round, measurement.applied_round, conditions.round)
         if not measurement.solved:
-            return Summary(*stamps, 0, 0, 0, 0, 0, 0, 0, 0)
+            return Summary(*stamps, *[0.0] * (len(Summary._fields) - len(stamps)))
         self._safe = measurement.setpoints - fleet.state.preferred
         self._excess = conditions.excess(measurement.v_squared)
         bend = last_step = 0.0
@@ -96,13 +109,17 @@ class AreaPlan:
             distance=self._weighted_square(self._safe),
             cost=fleet.cost(measurement.setpoints).sum(),
             penalty=self._penalty(self._excess),
+            pressure=np.maximum(self._group_maxima(self._excess), 0).sum() / self._softness,
             bend=bend,
             last_step=last_step,
         )
 
-    def begin(self, damping: float) -> Ints:
+    def begin(self, stance: Stance) -> Ints:
         """Start at no price. Returns the first rows: positive duals and the worst violations."""
-        self._damping = damping * self._fleet.state.weight
+        state = self._fleet.state
+        self.duals *= stance.dual_share
+        self._centre = state.preferred if stance.afresh else self.measurement.setpoints
+        self._damping = stance.damping * state.weight
         self._anchor = np.minimum(self._group_sums(), self._cap)
         self._price = np.zeros_like(self._damping)
         self.setpoints = self._respond(self._price)
@@ -131,7 +148,7 @@ class AreaPlan:
         price = self._price + lengths[:, None, None] * self._direction[0]
         answers = self._respond(price)
         moved, start = answers - self.setpoints, self.measurement.setpoints
-        pull = price + self._damping * (answers + self.setpoints - 2 * start)
+        pull = price + self._damping * (answers + self.setpoints - 2 * self._centre)
         costs = self._fleet.cost(answers) - self._fleet.cost(self.setpoints)
         gain = costs.sum(axis=1) + (pull * moved).sum(axis=(1, 2))
         flat = (len(lengths), d_price.size)
@@ -164,8 +181,7 @@ class AreaPlan:
 
     def gram(self, basis: Floats) -> Floats:
         """(r, r) ``basis E basis^T`` for `basis` (r, 2D), with E the devices' elasticity."""
-        start = self.measurement.setpoints
-        slope = self._fleet.elasticity(self._price, start, self._damping, self.setpoints)
+        slope = self._fleet.elasticity(self._price, self._centre, self._damping, self.setpoints)
         free = np.flatnonzero(slope[:, 0, 0] + slope[:, 1, 1])
         p, q, slope = basis[:, 2 * free], basis[:, 2 * free + 1], slope[free]
         from_p = p * slope[:, 0, 0] + q * slope[:, 0, 1]
@@ -191,7 +207,7 @@ class AreaPlan:
         return (self.measurement.setpoints - preferred + safe) / 2
 
     def _respond(self, price: Floats) -> Floats:
-        return self._fleet.respond(price, self.measurement.setpoints, self._damping)
+        return self._fleet.respond(price, self._centre, self._damping)
 
     def _weighted_square(self, change: Floats) -> float:
         return float((self._fleet.state.weight * change**2).sum())

@@ -13,12 +13,16 @@ from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.frames import Frame, Kind, Verdict
-from voltfed.control.newton_area import INNER_TOLERANCE, AreaPlan, Outlook, Summary, softness
+from voltfed.control.newton_area import INNER_TOLERANCE, AreaPlan, Outlook, Stance, Summary, softness
 from voltfed.control.qp import dual_step
 from voltfed.control.settings import OUTSIDE_PU, Settings
 from voltfed.network.area import Area
 
-MOST_ITERATIONS = 80
+MOST_ITERATIONS = 60
+MOST_CRAWLS = 4
+"""Steps cut to under 1% by the line search, after which a plan is posed again with damping."""
+FIRST_REACH = 100.0
+"""In `Settings.cost_scale` per pu^2: duals that take most devices across their whole range."""
 MOST_PLANS = 40
 """Plans under unchanged conditions, after which the CC reports that it has stalled."""
 
@@ -59,7 +63,7 @@ class Planner:
         self._ports = [slice(a, b) for a, b in pairwise(edges)]
         self._sizes = (2 * area.port_counts).tolist()
         self._softness = softness(settings)
-        self._damping = 0.0
+        self._curvature = self._reach = 0.0
         self._changed_round = -1.0
         self._plans = self._retreats = 0
 
@@ -70,19 +74,20 @@ class Planner:
         table = np.array([own, *regions.values()])
         total, worst = Summary(*table.sum(axis=0)), Summary(*table.max(axis=0))
         if worst.changed_round != self._changed_round:
-            self._changed_round, self._plans, self._damping = worst.changed_round, 0, 0.0
+            self._changed_round, self._plans, self._curvature = worst.changed_round, 0, 0.0
+            self._reach = FIRST_REACH * self._settings.cost_scale
         if total.solved < len(table):
             self._retreats += 1
-            self._damping = max(4 * self._damping, 1.0)
+            self._curvature = max(4 * self._curvature, 1.0)
             return Decision(Kind.RETREAT, attempt=self._retreats)
         self._retreats = 0
         noise = 3 * self._settings.noise_pu
         if worst.violation_pu <= max(1e-6, noise) and total.dual_sum == 0 == total.distance:
             return Decision(Kind.HOLD, Verdict.CONVERGED)
         if total.last_step > 0 and not noise:
-            self._damping = max(total.bend / total.last_step, self._damping / 10, 0.0)
+            self._curvature = max(total.bend / total.last_step, 0.0)
 
-        outlooks, solved = yield from self._solve(list(regions))
+        outlooks, solved, held_back = yield from self._solve_within_reach(list(regions), total)
         ahead, peak = Outlook(*outlooks.sum(axis=0)), Outlook(*outlooks.max(axis=0))
         merit = total.cost + total.penalty
         gain = merit - ahead.cost - ahead.penalty
@@ -95,35 +100,65 @@ class Planner:
                 and ahead.step <= 1e-6 * total.distance
                 and abs(ahead.cost - total.cost) <= 1e-4 * total.cost
             )
+        settled |= peak.change_pu <= max(1e-7, noise)
         releasing = ahead.cost == 0 and total.distance > 0
         within = worst.violation_pu <= OUTSIDE_PU + noise
-        if solved and not releasing and (settled or peak.change_pu <= max(1e-7, noise)):
+        if solved and settled and not releasing and not held_back:
             return Decision(Kind.HOLD, Verdict.CONVERGED if within else Verdict.INFEASIBLE)
         if self._plans > MOST_PLANS:
             return Decision(Kind.HOLD, Verdict.STALLED)
-        if solved or gain > 0:
-            return Decision(Kind.COMMIT)
-        self._damping = max(10 * self._damping, 1.0)
-        return Decision(Kind.HOLD)
+        return Decision(Kind.COMMIT if solved or gain > 0 else Kind.HOLD)
 
-    def _solve(self, regions: list[int]) -> Generator[Request, Answers, tuple[Floats, bool]]:
-        """Maximise the linear model's dual. Returns each area's outlook, and whether it ended."""
-        answers = yield Kind.LINEARISE, {k: [[self._damping]] for k in regions}
+    def _solve_within_reach(
+        self, regions: list[int], total: Summary
+    ) -> Generator[Request, Answers, tuple[Floats, bool, bool]]:
+        """Each area's outlook, whether the model was solved, and whether the step was held back.
+
+        Limits that cannot be met drive the duals so high that nearly every device is at a bound,
+        and Newton crawls from one kink to the next. Damping the step as the duals grow keeps their
+        effective sum within a reach, which widens while that stays easy.
+        """
+        strained = total.dual_sum > 100 * FIRST_REACH * self._settings.cost_scale
+        share, outlooks = 1.0, np.zeros(0)
+        for _ in range(4):
+            stance = Stance(self._curvature, afresh=False, dual_share=share)
+            if strained:
+                share = min(share, total.pressure / max(total.dual_sum, total.pressure, 1e-300))
+                damping = max(total.pressure / self._reach - 1, self._curvature)
+                stance = Stance(damping, self._plans == 0, share)
+            outlooks, iterations = yield from self._solve(regions, stance)
+            if iterations:
+                easy = strained and iterations < 12 and stance.damping > self._curvature
+                self._reach *= 10 if easy else 1
+                return outlooks, True, easy and self._plans < 2
+            self._reach /= 10 if strained else 1
+            strained, share = True, 0.0
+        return outlooks, False, False
+
+    def _solve(
+        self, regions: list[int], stance: Stance
+    ) -> Generator[Request, Answers, tuple[Floats, int]]:
+        """Maximise the model's dual: each area's outlook, and the iterations, or 0 if it gave up."""
+        self._damping = stance.damping
+        answers = yield Kind.LINEARISE, {k: [np.array(stance)] for k in regions}
         schur = [np.zeros(0)] * len(self._sizes)
         added = {}
         for k in regions:
             schur[k], *added[k] = answers[k].read((-1,), (-1, self._sizes[k]), (-1, 2))
         self._gradient.update(self.own.measurement, schur)
         self._set = rows = _WorkingSet(len(self._area.devices), len(self._area.ports))
-        self._extend(self.own.begin(self._damping), added)
+        self._extend(self.own.begin(stance), added)
 
         _, w = yield from self._probe(regions, np.ones(1), rows.duals, moves_duals=False)
         length, w = 1.0, w[0]
-        for _ in range(MOST_ITERATIONS):
+        crawls = 0
+        for iteration in range(1, MOST_ITERATIONS + 1):
             gradient, grams, outlooks = yield from self._move(regions, length, w)
             residual = np.where(rows.duals > 0, abs(gradient), gradient).max(initial=0)
             if residual <= INNER_TOLERANCE:
-                return outlooks, True
+                return outlooks, iteration
+            if crawls >= MOST_CRAWLS:
+                break
             same_group = rows.group[:, None] == rows.group
             step = dual_step(
                 self._hessian(grams) + self._softness * same_group, gradient, rows.duals
@@ -132,8 +167,9 @@ class Planner:
             length, w = yield from self._search(regions, step, float(gradient @ step), bend)
             if length == 0:
                 break
+            crawls += length < 0.01
             rows.duals = np.maximum(rows.duals + length * step, 0)
-        return outlooks, residual <= 100 * INNER_TOLERANCE
+        return outlooks, iteration * (residual <= 100 * INNER_TOLERANCE)
 
     def _extend(self, own: Ints, added: dict[int, list[Floats]]) -> None:
         """Add the CC's `own` rows, and each region's from their sums and descriptions."""

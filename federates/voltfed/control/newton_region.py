@@ -9,7 +9,7 @@ from voltfed.arrays import Floats, Ints
 from voltfed.control.actuator import Actuator
 from voltfed.control.frames import Frame, Kind, Turn
 from voltfed.control.measurement import Measurement
-from voltfed.control.newton_area import AreaPlan
+from voltfed.control.newton_area import AreaPlan, Stance
 from voltfed.control.newton_plan import Planner
 from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
@@ -27,10 +27,10 @@ class _Answerer:
     def answer(self, request: Frame) -> list[ArrayLike]:
         plan = self.plan
         if request.kind == Kind.LINEARISE:
-            (damping,) = request.read(())
+            (stance,) = request.read((len(Stance._fields),))
             schur = self._gradient.update(plan.measurement)
             self._basis = self._gradient.port_rows()
-            return [schur, *self._add(plan.begin(max(float(damping), 0.0)))]
+            return [schur, *self._add(plan.begin(Stance(*abs(stance))))]
         if request.kind == Kind.PROBE:
             lengths, ports, own, moves = request.read((-1,), (self._size,), plan.rows.shape, ())
             d_price = np.concatenate([ports, own]) @ self._basis
@@ -87,7 +87,7 @@ class _Island:
 
 
 _AFTER = {
-    Kind.LINEARISE: (Kind.HOLD, Kind.COMMIT, Kind.RETREAT),
+    Kind.LINEARISE: (Kind.HOLD, Kind.COMMIT, Kind.RETREAT, Kind.PROBE, Kind.MOVE),
     Kind.PROBE: (Kind.LINEARISE, Kind.PROBE, Kind.MOVE),
     Kind.MOVE: (Kind.PROBE,),
     Kind.COMMIT: (Kind.MOVE, Kind.PROBE),
