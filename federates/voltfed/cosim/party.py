@@ -33,6 +33,8 @@ class Topic:
     """What each element is, in order; empty where the length varies."""
     optional: bool = False
     """Its reader can do without it, so a user's federate need not publish it."""
+    base_v: tuple[float, ...] = ()
+    """Of a voltage topic: each node's base, from line to neutral."""
 
 
 class Party(Protocol):

@@ -4,6 +4,7 @@ Each vector starts with the round that it belongs to and the sender's time in se
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +49,7 @@ class AreaTopics:
         self.voltages = measured(
             "voltages", "V", "node voltages; NaN without a meter", *_each(area.nodes, "re", "im")
         )
+        self.voltages = replace(self.voltages, base_v=tuple(area.base_v.tolist()))
         self.flows = measured(
             "flows", "kW", "line flow into each node from upstream", *_each(area.nodes, "p", "q")
         )
