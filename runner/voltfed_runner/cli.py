@@ -167,6 +167,23 @@ def compare(
 
 
 @app.command()
+def reproduce(
+    out: Annotated[Path, typer.Option("--out", help="The folder to write.")] = Path("out/paper"),
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PART", help="voltages, sources, timing, sdp, lemma or theorem."),
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer rounds, and fewer SDPs.")] = False,
+    force: Force = False,
+) -> None:
+    """Regenerate the paper's figures and tables, with its values beside ours."""
+    from voltfed_runner.reproduce import command
+
+    missing = command.reproduce(out, only or (), quick=quick, force=force, say=typer.echo)
+    typer.echo("\n".join([*missing, f"Results are in {out / command.PAGE}"]))
+
+
+@app.command()
 def schema() -> None:
     """Print the JSON Schema of a scenario, for editors."""
     from voltfed_runner.scenario.model import Scenario
