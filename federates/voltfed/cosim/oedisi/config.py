@@ -55,11 +55,11 @@ class StaticInputs(HELICSFederateConfig):
 
     v_min: float = Field(0.95, gt=0.2, lt=2, strict=True)
     v_max: float = Field(1.05, gt=0.2, lt=2, strict=True)
-    exclude: list[Name] = []
+    exclude: tuple[Name, ...] = ()
     regions: int = Field(4, ge=0, strict=True)
     roots: list[Name] | None = None
     devices: list[Name] = Field(["pvsystem.*"], min_length=1)
-    kva: dict[Name, Positive] = {}
+    kva: dict[Name, Positive] = Field(default_factory=dict)
     weight_p: Positive = 1.0
     weight_q: Positive = 1.0
     max_rounds: int = Field(30, ge=2, le=MOST_ROUNDS, strict=True)
