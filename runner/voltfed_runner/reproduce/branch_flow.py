@@ -22,9 +22,14 @@ class BranchFlow:
         self.phases: Bools = self.by_bus(np.ones(len(feeder.nodes))) != 0
         self.z = self._blocks(radial.z_pu)
         """(B, 3, 3) of the line into each bus; zero where nothing below is limited or a device."""
-        passive = (b for b in feeder.branches if not b.name.startswith("vsource."))
-        self.shunt_y = self._blocks(feeder.admittance_pu(passive))
+        y = feeder.admittance_pu(b for b in feeder.branches if not b.name.startswith("vsource."))
+        self.shunt_y = self._blocks(y)
         """(B, 3, 3) line charging and capacitors: what a row of Y sums to, phase by phase."""
+        upstream = y.tocoo(copy=True)
+        upstream.data *= feeder.node_bus[upstream.col] < feeder.node_bus[upstream.row]
+        self.series_z = np.linalg.pinv(-self._blocks(upstream))
+        """(B, 3, 3) `z` without the trace of line charging that the controllers' model has."""
+        self.series_z[~self.z.any(axis=(1, 2))] = 0
 
     def by_bus(self, values: np.ndarray) -> Complexes:
         """(B, 3) from (N,)."""
@@ -32,7 +37,7 @@ class BranchFlow:
         result[self.place] = values
         return result
 
-    def _blocks(self, matrix: sparse.csr_array) -> Complexes:
+    def _blocks(self, matrix: sparse.csr_array | sparse.coo_array) -> Complexes:
         entries, (bus, phase) = matrix.tocoo(), self.place
         result = np.zeros((len(self.parent), 3, 3), complex)
         np.add.at(result, (bus[entries.row], phase[entries.row], phase[entries.col]), entries.data)

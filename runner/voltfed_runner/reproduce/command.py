@@ -7,6 +7,8 @@ from html import escape
 from importlib import resources
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from voltfed.errors import InputError
 from voltfed.names import suggestion
 from voltfed_runner.feeders import fetch
@@ -70,7 +72,7 @@ def reproduce(
     sections = []
     for done, name in enumerate(parts, start=1):
         say(f"{name}:")
-        with report_style():
+        with report_style(), threadpool_limits(1):
             section = PARTS[name](runs)
         for file_name, content in section.files():
             with replacing(out / file_name) as file:

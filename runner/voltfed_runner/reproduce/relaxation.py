@@ -10,8 +10,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Complexes, Floats
 from voltfed.control.settings import OUTSIDE_PU
 from voltfed.errors import RunError
 from voltfed_runner.reproduce.branch_flow import BranchFlow
@@ -48,92 +49,99 @@ def solve_relaxation(study: Study) -> Relaxed:
     """
     state, limits = study.plant.fleet.state, study.scenario.limits
     replay(study, state.preferred)
-    change = cp.Variable(state.preferred.shape)
-    network = _Network(study, change)
-    lowest, highest = ((bound - state.preferred) / BASE_KVA for bound in (state.low, state.high))
+    model = _Model(study)
+    x: Any = cp.Variable(model.size)
+    change = x[1 : 1 + state.preferred.size]
+    network = [x[0] == 1, sparse.csr_array(np.vstack(model.zeros)) @ x == 0]
+    for block in model.blocks:
+        real = np.hstack(
+            [np.vstack([block.real, block.imag]), np.vstack([-block.imag, block.real])]
+        )
+        entries = sparse.csr_array(real.reshape(-1, model.size)) @ x
+        network.append(cp.reshape(entries, real.shape[:2], order="C") >> 0)
+    free = sparse.csr_array(model.v_squared[model.v_squared[:, 1:].any(axis=1)]) @ x
+
+    def within(slack_pu: float) -> list[Any]:
+        """The network, and limits on every voltage that the source does not fix."""
+        low, high = limits.v_min - slack_pu, limits.v_max + slack_pu
+        return [*network, free >= low**2, free <= high**2]
+
+    lowest, highest = ((b - state.preferred).ravel() / BASE_KVA for b in (state.low, state.high))
     # The norm has the minimiser of its square, and stays well scaled when the optimum is zero.
-    solver_s = _minimise(
-        cp.norm(cp.multiply(np.sqrt(state.weight), change), "fro"),
-        [*network.within(limits.v_min, limits.v_max), change >= lowest, change <= highest],
-    )
+    distance = cp.norm(cp.multiply(np.sqrt(state.weight).ravel(), change))
+    solver_s = _minimise(distance, [*within(0), change >= lowest, change <= highest])
     best = np.clip(change.value, lowest, highest)
-    _minimise(
-        network.squared_currents,
-        [*network.within(limits.v_min - OUTSIDE_PU, limits.v_max + OUTSIDE_PU), change == best],
-    )
-    setpoints = state.preferred + best * BASE_KVA
-    spectra = [np.linalg.eigvalsh(block.value) for block in network.blocks]
+    _minimise(model.squared_currents @ x, [*within(OUTSIDE_PU), change == best])
+    setpoints = state.preferred + best.reshape(-1, 2) * BASE_KVA
+    spectra = [np.linalg.eigvalsh(block @ x.value) for block in model.blocks]
     return Relaxed(
         setpoints=setpoints,
         cost=float(study.plant.fleet.cost(setpoints).sum()),
-        v_pu=np.sqrt(network.v_squared.value),
+        v_pu=np.sqrt(model.v_squared @ x.value),
         rank_gap=float(max(abs(values[-2]) / values[-1] for values in spectra)),
         solver_s=solver_s,
     )
 
 
-class _Network:
-    """The model's equations on BASE_KVA, when devices move by `change` (D, 2) from preferred."""
+class _Model:
+    """The branch-flow equations on BASE_KVA, as linear maps of one real vector x.
 
-    def __init__(self, study: Study, change: Any) -> None:
-        model, plant = BranchFlow(study), study.plant
+    x holds 1, then the devices' change from their preferred points, then each line's block. The
+    last axis of every array here runs over x. cvxpy takes far longer to translate the same model
+    written with one complex variable a line.
+    """
+
+    def __init__(self, study: Study) -> None:
+        tree, plant = BranchFlow(study), study.plant
+        is_line = abs(tree.series_z).max(axis=(1, 2)) * BASE_KVA >= SWITCH_PU
+        self._used = first = 1 + 2 * len(study.devices)
+        self.size = first + int(((2 * tree.phases[is_line].sum(axis=1)) ** 2).sum())
+        self.blocks: list[Complexes] = []
+        """For each line, [[v, S], [S^H, l]]."""
+        self.zeros: list[Floats] = []
+        """Rows that must vanish."""
+        self.squared_currents: Floats = np.zeros(self.size)
+
         at_nodes, nominal = wye_incidence(study), plant.nominal.copy()
         nominal[study.devices] = plant.fleet.state.preferred
-        injected = at_nodes @ (nominal @ [1, 1j]) / BASE_KVA + at_nodes[:, study.devices] @ (
-            change[:, 0] + 1j * change[:, 1]
-        )
-        source = model.by_bus(plant.v_pu)[0]
-        v: list[Any] = [cp.Constant(np.outer(source, source.conj()))]
-        self.blocks: list[Any] = []
-        """For each line, [[v, S], [S^H, l]]."""
-        self._equations: list[Any] = []
-        currents, joint = [], np.arange(len(model.parent))
-        balance: list[list[Any]] = [[] for _ in model.parent]
-        for bus, above in list(enumerate(model.parent))[1:]:
-            pick = np.eye(3)[model.phases[bus]]
-            size, z = len(pick), pick @ model.z[bus] @ pick.T * BASE_KVA
-            if abs(z).max() < SWITCH_PU:
-                joint[bus] = joint[above]
-                v.append(v[above])
+        balance = np.zeros((len(tree.parent), 3, self.size), complex)
+        balance[*tree.place, 0] = at_nodes @ (nominal @ [1, 1j]) / BASE_KVA
+        balance[*tree.place, 1:first] = np.kron(at_nodes[:, study.devices].toarray(), [1, 1j])
+        source = tree.by_bus(plant.v_pu)[0]
+        v = np.zeros((len(tree.parent), 3, 3, self.size), complex)
+        v[0, :, :, 0] = np.outer(source, source.conj())
+        for bus, above in list(enumerate(tree.parent))[1:]:
+            if not is_line[bus]:
+                v[bus] = v[above]
+                continue
+            own = np.flatnonzero(tree.phases[bus])
+            n, square = len(own), np.ix_(own, own)
+            block, z = self._new_block(2 * n), tree.series_z[bus][square] * BASE_KVA
+            flow, ell = block[:n, n:], block[n:, n:]
+            gap = block[:n, :n] - v[above][square]
+            self.zeros += [gap.real[np.triu_indices(n)], gap.imag[np.triu_indices(n, 1)]]
+            across = np.hstack([np.eye(n), -z])
+            v[bus][square] = np.einsum("ij,jkx,lk->ilx", across, block, across.conj())
+            balance[above, own] -= flow.diagonal().T
+            balance[bus, own] += flow.diagonal().T - np.einsum("ij,jix->ix", z, ell)
+            self.squared_currents += ell.trace().real
+        balance -= np.einsum("bijx,bij->bix", v, tree.shunt_y.conj()) / BASE_KVA
+        for bus in range(len(tree.parent) - 1, 0, -1):
+            if is_line[bus]:
+                rows = balance[bus, tree.phases[bus]]
+                self.zeros += [rows.real, rows.imag]
             else:
-                block = cp.Variable((2 * size, 2 * size), hermitian=True)
-                sending, flow, ell = block[:size, :size], block[:size, size:], block[size:, size:]
-                self._equations += [block >> 0, *_same(sending, pick @ v[above] @ pick.T)]
-                across = pick.T @ np.hstack([np.eye(size), -z])
-                v.append(across @ block @ across.conj().T)
-                balance[joint[above]].append(-pick.T @ _diagonal(flow))
-                balance[bus].append(pick.T @ _diagonal(flow - z @ ell))
-                self.blocks.append(block)
-                currents.append(cp.real(cp.trace(ell)))
-            shunt = _diagonal(v[bus] @ model.shunt_y[bus].conj().T) / BASE_KVA
-            own = np.flatnonzero(model.place[0] == bus)
-            balance[joint[bus]].append(np.eye(3)[:, model.place[1][own]] @ injected[own] - shunt)
-        self._equations += [
-            sum(terms)[np.flatnonzero(model.phases[bus])] == 0
-            for bus, terms in enumerate(balance)
-            if bus and terms
-        ]
-        self.squared_currents = sum(currents)
-        buses, phases = model.monitors
-        self.v_squared = cp.hstack([cp.real(_diagonal(each)) for each in v])[3 * buses + phases]
-        self._free = np.flatnonzero(joint[buses] > 0)
+                balance[tree.parent[bus]] += balance[bus]
+        buses, phases = tree.monitors
+        self.v_squared: Floats = v[buses, phases, phases].real
 
-    def within(self, low_pu: float, high_pu: float) -> list[Any]:
-        """The equations, and limits on every voltage that the source does not fix."""
-        free = self.v_squared[self._free]
-        return [*self._equations, free >= low_pu**2, free <= high_pu**2]
-
-
-def _diagonal(matrix: Any) -> Any:
-    every = np.arange(matrix.shape[0])
-    return matrix[every, every]
-
-
-def _same(a: Any, b: Any) -> list[Any]:
-    """That two Hermitian matrices are equal, with no equation twice."""
-    gap, size = a - b, a.shape[0]
-    upper = [gap[np.triu_indices(size, 1)] == 0] if size > 1 else []
-    return [cp.real(_diagonal(gap)) == 0, *upper]
+    def _new_block(self, side: int) -> Complexes:
+        """A Hermitian matrix made of the next ``side**2`` entries of x."""
+        entries = np.eye(side**2, self.size, self._used, complex).reshape(side, side, -1)
+        self._used += side**2
+        mirrored = entries.swapaxes(0, 1)
+        self.blocks.append((entries + mirrored + 1j * (entries - mirrored)) / 2)
+        return self.blocks[-1]
 
 
 def _minimise(objective: Any, constraints: list[Any]) -> float:

@@ -150,4 +150,4 @@ def replay(study: Study, setpoints: Floats) -> Floats:
     plant.actuate(setpoints)
     if not plant.solve():
         raise RunError(f"the power flow of {study.feeder.name} diverges at the given set-points")
-    return abs(plant.v_pu[study.monitors.node])
+    return np.abs(plant.v_pu[study.monitors.node])

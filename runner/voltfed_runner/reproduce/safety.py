@@ -38,8 +38,8 @@ def voltages(runs: Runs) -> Section:
     summary: list[list[object]] = []
     nodes: list[list[object]] = []
     traces: list[list[object]] = []
-    scatter_figure, scatter_axes = style.panels(1, len(runs.cases), 3.6, wspace=0.16)
-    trace_figure, trace_axes = style.panels(1, len(runs.cases), 3.6, wspace=0.16)
+    scatter_figure, scatter_axes = style.panels(1, len(runs.cases), 3.6, wspace=0.2)
+    trace_figure, trace_axes = style.panels(1, len(runs.cases), 3.6, wspace=0.2)
     for case, scatter, trace in zip(runs.cases, scatter_axes, trace_axes, strict=True):
         linear, improved = (runs.primal_dual(case, *c) for c in (LINEAR_CONTROL, IMPROVED_CONTROL))
         v_pu = np.array([improved.last.v_first_pu, linear.last.v_pu, improved.last.v_pu])
@@ -94,7 +94,9 @@ def _draw_traces(axes: Axes, title: str, linear: Run, improved: Run) -> None:
         axes.plot(rounds, np.array(linear.traces_pu)[:, k], "--", color=style.colour(k))
     axes.axhline(LIMITS_PU[0], color=style.RED, linestyle=":", linewidth=1)
     title += ": improved control solid, linear dashed"
-    axes.set(title=title, xlabel="Round", ylabel="Voltage, pu")
+    axes.set(title=title, xlabel="Round", ylabel="Voltage, pu", xscale="log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.legend(loc="lower right")
 
 

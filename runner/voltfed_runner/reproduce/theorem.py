@@ -1,5 +1,7 @@
 """Theorem 1: a gradient's error, and how near to the optimum primal-dual comes with it."""
 
+from typing import Any
+
 import numpy as np
 
 from voltfed.arrays import Floats
@@ -14,7 +16,7 @@ from voltfed_runner.study import Study
 
 _SAMPLES = 30
 _EARLY_ROUNDS = 200
-_LOOKS = {
+_LOOKS: dict[str, dict[str, Any]] = {
     "linear": {"color": style.ORANGE, "linewidth": 3.5},
     "improved": {"color": style.BLUE},
     "exact": {"color": style.GREEN},
@@ -106,6 +108,8 @@ def theorem(runs: Runs) -> Section:
     away = "Distance from the optimum, kW"
     by_round.set(title="Convergence", xlabel="Round", ylabel=away)
     by_distance.set(title="Gradient error along the way", xlabel=away, ylabel="Error, %")
+    by_round.yaxis.set_major_formatter("{x:g}")
+    by_round.yaxis.set_minor_formatter("")
     by_round.legend(loc="upper right")
     by_distance.legend(loc="center right")
 
