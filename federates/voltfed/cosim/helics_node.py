@@ -46,7 +46,9 @@ class Node:
         """The first error in the log. A global error that comes between calls is only there."""
         answer = self.ask("broker" if self._is_broker else "core", "logs", 1.0)
         logs = answer.get("logs", []) if isinstance(answer, dict) else []
-        return next((log["message"] for log in logs if log["level"] == _ERROR_LEVEL), None)
+        errors = (log for log in logs if log["level"] == _ERROR_LEVEL)
+        # A tcp core also logs a failed send to a federate that has just left in good order.
+        return next((log["message"] for log in errors if "commERROR" not in log["header"]), None)
 
     def ask(self, target: str, question: str, patience_s: float) -> Any:
         """The answer to a HELICS query, parsed, or None if none comes in time."""

@@ -59,7 +59,7 @@ class Watchdog:
         self._owner = owner
         self._doing = ("joining", 0)
         self._turn = 0
-        self._lasted_s = 0.0
+        self._timed = (self._doing, 0.0)
         self._over = threading.Event()
         self._failing = threading.Lock()
         self._salvaging = threading.Lock()
@@ -135,22 +135,22 @@ class Watchdog:
                 self._owner.salvage(self.fault)
 
     def _watch(self) -> None:
-        seen, last, armed = self._doing, time.monotonic(), -1.0
+        last, armed = time.monotonic(), -1.0
         while self.fault is None and not self._over.is_set():
             if select.select([self._signals], [], [], _TICK_S)[0]:
                 number = self._signals.recv(1)[0]
                 if number in _SIGNALS:
                     self.fail(RunError(f"{self.name} was {_SIGNALS[signal.Signals(number)]}"))
-            now, doing = time.monotonic(), self._doing
+            now, doing, (seen, lasted_s) = time.monotonic(), self._doing, self._timed
             # Time for which this process itself was suspended is nobody's fault.
-            self._lasted_s = self._lasted_s + min(now - last, 1.0) if doing is seen else 0.0
-            seen, last = doing, now
+            lasted_s = lasted_s + min(now - last, 1.0) if doing is seen else 0.0
+            self._timed, last = (doing, lasted_s), now
             if now - armed > 1:
                 armed = now
                 self._arm_last_resort()
             if (reason := self._owner.alarm()) is not None:
                 self.fail(RemoteError(reason))
-            elif (reason := self._overdue(doing[0])) is not None:
+            elif (reason := self._overdue(doing[0], lasted_s)) is not None:
                 self.fail(RunError(reason))
         if self.fault is not None and not self._over.wait(_GRACE_S):
             in_hand = self._salvaged
@@ -163,14 +163,14 @@ class Watchdog:
         limit_s = min(self.network.work_s + 5, 1e6)
         faulthandler.dump_traceback_later(limit_s, exit=True, file=2)
 
-    def _overdue(self, doing: str) -> str | None:
+    def _overdue(self, doing: str, lasted_s: float) -> str | None:
         network = self.network
-        if doing == "joining" and self._lasted_s > network.start_s:
+        if doing == "joining" and lasted_s > network.start_s:
             return (
                 f"{self.name} could not join a {network.core} broker at {network.address} within "
                 f"{network.start_s:g} s (federation.deadlines.start)"
             )
-        if doing == "working" and self._lasted_s > network.work_s:
+        if doing == "working" and lasted_s > network.work_s:
             faulthandler.dump_traceback(file=2)
             return (
                 f"{self.name} is stuck: one piece of work has taken more than "
@@ -183,14 +183,14 @@ class Watchdog:
         network, begun = self.network, time.monotonic()
         pause_s = min(1.0, network.silence_s / 4, network.start_s / 4)
         while not self._over.wait(pause_s) and self.fault is None:
-            doing, node, absentees = self._doing, self.node, self.absentees
-            if node is None or doing[0] != "waiting" or self._lasted_s < pause_s:
+            (doing, lasted_s), node, absentees = self._timed, self.node, self.absentees
+            if node is None or doing[0] != "waiting" or lasted_s < pause_s:
                 continue
             reason = self._silent(node)
             if reason is None and absentees is not None:
                 if time.monotonic() - begun > network.start_s:
                     reason = absentees()
-            elif reason is None and network.wait_s and self._lasted_s > network.wait_s:
+            elif reason is None and network.wait_s and lasted_s > network.wait_s:
                 reason = self._slowest(node, network.wait_s)
             if reason is not None and self._doing is doing and not self._over.is_set():
                 self.fail(RunError(reason))

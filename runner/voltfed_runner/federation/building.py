@@ -10,7 +10,7 @@ DIR/NAME/            an extra federate's files
 import shutil
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
@@ -22,7 +22,7 @@ from voltfed_runner.federation import config as files
 from voltfed_runner.federation.config import BROKER, FOLDER, MONITOR, RUNNER, Config, Entry, Runner
 from voltfed_runner.federation.ports import free_block
 from voltfed_runner.results.files import write_json, write_text, writing
-from voltfed_runner.results.folder import PARQUET, claim_folder
+from voltfed_runner.results.folder import PARQUET, claim_folder, release_folder
 
 if TYPE_CHECKING:
     from voltfed_runner.scenario.federation import ExtraFederate, Federation
@@ -57,35 +57,45 @@ def build(study: "Study", out: Path, *, resume: bool = False) -> Path:
 def built(study: "Study", out: Path, *, resume: bool) -> Iterator[Path]:
     """As `build`, and keeps other runs off the federation's ports within the `with` block."""
     out, table = out.resolve(), study.scenario.federation
-    earlier = _earlier_folders(out)
-    feeders = [_Feeder(study, "", table.prefix), *_other_feeders(table, out, resume)]
-    _check_names(table, feeders)
+    feeders = _checked_feeders(study, out, resume)
     count = sum(len(feeder.parties) for feeder in feeders) + len(table.federates) + table.wait_for
-    port = table.port or (DEFAULT_PORTS[table.core] if table.broker else None)
-    ports = nullcontext(port) if port else _reserve(table, count)
-    with ports as first:
-        network = _network(table, first)
-        entries = _entries(table, feeders, network)
-        for feeder in feeders[1:]:
-            _check_ours(out / feeder.folder)
-            if not resume:  # the caller's claim extends to what the same folder's last run made
-                claim_folder(out / feeder.folder, force=feeder.folder in earlier)
+    with ExitStack() as stack:
+        port = table.port or (DEFAULT_PORTS[table.core] if table.broker else None)
+        if port is None:
+            size = _network(table, 0).port_count(count + _SPARE_PORTS)
+            port = stack.enter_context(free_block(table.interface, size))
+        network = _network(table, port)
+        earlier = _earlier_folders(out)
+        for feeder in () if resume else feeders[1:]:
+            # The caller's claim extends to what the same folder's last run made, and no further.
+            claim_folder(out / feeder.folder, force=feeder.folder in earlier)
+            stack.callback(release_folder, out / feeder.folder)
         for feeder in feeders:
             _write_feeder(out, feeder, table, network, resume)
         for extra in table.federates:
             _copy_files(extra, out / extra.name)
         _write_supervision(out, table, feeders, network)
-        runner = Runner(name=out.name, federates=entries)
+        runner = Runner(name=out.name, federates=_entries(table, feeders, network))
         write_text(out / RUNNER, runner.model_dump_json(indent=2) + "\n")
         yield out / RUNNER
 
 
-@contextmanager
-def _reserve(table: "Federation", federates: int) -> Iterator[int]:
+def check(study: "Study", out: Path, *, resume: bool = False) -> None:
+    """Raise the InputError that `build` would, and write nothing. For use before `claim_folder`."""
+    _checked_feeders(study, out.resolve(), resume)
+
+
+def _checked_feeders(study: "Study", out: Path, resume: bool) -> list[_Feeder]:
+    table = study.scenario.federation
+    feeders = [_Feeder(study, "", table.prefix), *_other_feeders(table, out, resume)]
+    _check_names(table, feeders)
+    for feeder in feeders:
+        _check_ours(out / feeder.folder)
     network = _network(table, 0)
-    network.check_interface()
-    with free_block(table.interface, network.port_count(federates + _SPARE_PORTS)) as first:
-        yield first
+    _entries(table, feeders, network)
+    if table.port is None and table.broker is None:
+        network.check_interface()
+    return feeders
 
 
 def _network(table: "Federation", port: int) -> Network:
@@ -106,7 +116,6 @@ def _check_ours(folder: Path) -> None:
 
 
 def _earlier_folders(out: Path) -> set[str]:
-    _check_ours(out)
     with suppress(InputError):
         return set(files.read(Config, out / FOLDER / f"{MONITOR}.json").results.values())
     return set()

@@ -142,7 +142,8 @@ def run_monitor(root: Path, config: Config) -> None:
         if message is None:
             return own.update(state="done")
         own.update(state="failed", message=message)
-        roster.wait_for_grids(0.4)  # `helics run` kills this process a second after any other
+        # With no delay, as `helics run` kills this process a second after any other has failed.
+        # A grid that is still alive holds its folder, and marks it itself.
         roster.mark_failed(message, claimed=False)
     raise RunError(message)
 

@@ -1,0 +1,101 @@
+"""Toy parties. Run as a script, this file is one process of a federation of them."""
+
+import json
+import os
+import signal
+import sys
+import time
+
+import numpy as np
+
+from voltfed.cosim.helics_network import Network, Placement
+from voltfed.cosim.party import NS_PER_S, Topic
+from voltfed.errors import MessageError
+
+DOWN = Topic("grid/rc1/down", "grid", "rc1", "pu^2", "a count", ("now", "twice"))
+EMPTY = Topic("grid/rc1/empty", "grid", "rc1", optional=True)
+UP = Topic("rc1/grid/up", "rc1", "grid")
+
+
+class Toy:
+    """Wakes once a second, sends the time, and prints what it has received."""
+
+    def __init__(self, name, rounds, twist):
+        self.name, self.rounds, self.twist = name, rounds, twist
+        self.publishes = [t for t in (DOWN, EMPTY, UP) if t.sender == name]
+        self.subscribes = [t for t in (DOWN, EMPTY, UP) if t.receiver == name]
+        self.wake_ns = 0 if name == "grid" else 1000
+
+    def act(self, now_ns, inbox):
+        print(json.dumps([now_ns, [{k: v.tolist() for k, v in p.items()} for p in inbox]]))
+        if now_ns > NS_PER_S:
+            self.misbehave()
+        self.wake_ns = now_ns + NS_PER_S if now_ns < (self.rounds - 1) * NS_PER_S else None
+        sent = np.array([now_ns, -1.0, 2 * now_ns, -1.0])[::2]
+        return {t.key: np.empty(0) if t is EMPTY else sent for t in self.publishes}
+
+    def misbehave(self):
+        if self.twist == "raise":
+            raise MessageError("the stamp is 3, not 4")
+        if self.twist == "sleep":
+            time.sleep(60)
+        if self.twist == "die":
+            os._exit(9)
+        if self.twist == "kill the broker":
+            os.kill(int(sys.argv[3]), signal.SIGKILL if os.name == "posix" else signal.SIGTERM)
+            self.twist = None
+
+
+class Heckler:
+    """An extension that logs its calls, and publishes or sends something of its own."""
+
+    def __init__(self, garbage_to):
+        self.garbage_to = garbage_to
+
+    def register(self, federate, prefix):
+        self.out = federate.register_global_publication(f"{prefix}heckle", "double")
+        self.back = federate.register_subscription(f"{prefix}heckle")
+        self.endpoint = federate.register_global_endpoint("heckler") if self.garbage_to else None
+
+    def initialize(self):
+        self.out.publish(-5.0)
+
+    def before(self, now_ns):
+        print(json.dumps(["before", now_ns, self.back.double]))
+
+    def after(self, now_ns):
+        self.out.publish(now_ns / NS_PER_S)
+        if self.endpoint:
+            self.endpoint.send_data(b"VFD1\1\0\0\0", self.garbage_to)
+
+
+class Printer:
+    def alarm(self):
+        return None
+
+    def report(self, error):
+        print(f"error: {error}", file=sys.stderr, flush=True)
+
+    def salvage(self, error):
+        print("salvaged", file=sys.stderr, flush=True)
+
+
+def main(name, options):
+    from voltfed.cosim.helics_broker import run_broker
+    from voltfed.cosim.helics_federate import Federate
+    from voltfed.cosim.watchdog import Watchdog
+
+    placement = Placement(**options["placement"])
+    twist = options["twists"].get(name)
+    with Watchdog(placement.prefix + name, Network(**options["network"]), Printer()) as watchdog:
+        if name == "broker":
+            run_broker(watchdog, options["names"], 0, lambda: None)
+        else:
+            hecklers = {"heckle": [Heckler(None)], "garbage": [Heckler("rc1/link/grid")]}
+            rounds = {"outstay": 10**6}.get(twist, 3)
+            Federate(watchdog, placement).run(Toy(name, rounds, twist), hecklers.get(twist, []))
+    return 1 if watchdog.fault else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1], json.loads(sys.argv[2])))
