@@ -2,31 +2,41 @@
 
 A limit is ``g <= 0``, with g the squared voltage's distance beyond it. Its row number is its
 monitor's for a lower limit, and M more for an upper one. Limits that cannot be met are priced: each
-group of monitors pays ``anchor s + s^2 / (2 softness)`` for its largest g = s. The anchor is the
-group's last dual, up to a cap, so that limits that can be met are met exactly.
+group of monitors pays ``s^2 / (2 softness)`` for its largest g = s. The softness is so small that
+limits which can be met are, to about 1e-9 pu.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from voltfed.arrays import Floats, Ints
+from voltfed.arrays import Bools, Floats, Ints
 from voltfed.control.measurement import Measurement
 from voltfed.control.settings import Settings
 from voltfed.network.area import Area
+from voltfed.network.injections import law_jumps
 
 INNER_TOLERANCE = 2e-8
 """In pu^2: how closely the linear model's limits are met before a step is actuated."""
+JUMP_MARGIN_PU = 1e-5
+"""OpenDSS's CVR and fixed-q loads jump at the edges of their band, which are usually the limits
+themselves. Their nodes are held this far inside, or the load would flip from round to round."""
 NEW_ROWS = 6
 """An area adds this many rows at a time, or as many as it has that bind."""
 
 
 def softness(settings: Settings) -> float:
-    return 3e-8 / settings.cost_scale
+    return 1e-10 / settings.cost_scale
 
 
-def dual_cap(settings: Settings) -> float:
-    return 3e3 * settings.cost_scale
+def _beside_jumps(area: Area) -> Bools:
+    """(M,) the monitors at the nodes of an uncontrolled load whose law has a jump."""
+    legs = area.injections
+    jumps = law_jumps(legs.law)
+    jumps[area.devices] = False
+    nodes = np.concatenate([legs.leg_from, legs.leg_to])[np.tile(jumps[legs.leg_element], 2)]
+    nodes = nodes[nodes >= 0]
+    return np.isin(area.monitors.node, nodes) | np.isin(area.monitors.other, nodes)
 
 
 class Summary(NamedTuple):
@@ -69,6 +79,9 @@ class Outlook(NamedTuple):
     penalty: float
     violation_pu: float
     change_pu: float
+    """The most that any voltage moves."""
+    relief_pu: float
+    """The most that any violation shrinks."""
 
 
 class AreaPlan:
@@ -80,7 +93,8 @@ class AreaPlan:
         self._group = np.concatenate([2 * group, 2 * group + 1])
         self._by_group = np.argsort(self._group, kind="stable")
         self._starts = np.searchsorted(self._group[self._by_group], np.arange(self._groups))
-        self._softness, self._cap = softness(settings), dual_cap(settings)
+        self._softness = softness(settings)
+        self._margin = 2 * JUMP_MARGIN_PU * np.tile(_beside_jumps(area), 2)
         self.duals: Floats = np.zeros(len(self._group))
         self.rows: Ints = np.zeros(0, np.int64)
         self._predicted: tuple[int, Floats, float] | None = None
@@ -95,7 +109,7 @@ class AreaPlan:
         if not measurement.solved:
             return Summary(*stamps, *[0.0] * (len(Summary._fields) - len(stamps)))
         self._safe = measurement.setpoints - fleet.state.preferred
-        self._excess = conditions.excess(measurement.v_squared)
+        self._excess = conditions.excess(measurement.v_squared) + self._margin
         bend = last_step = 0.0
         if self._predicted and self._predicted[0] == conditions.round:
             _, expected, last_step = self._predicted
@@ -120,7 +134,6 @@ class AreaPlan:
         self.duals *= stance.dual_share
         self._centre = state.preferred if stance.afresh else self.measurement.setpoints
         self._damping = stance.damping * state.weight
-        self._anchor = np.minimum(self._group_sums(), self._cap)
         self._price = np.zeros_like(self._damping)
         self.setpoints = self._respond(self._price)
         self.rows = np.flatnonzero(self.duals)
@@ -176,6 +189,7 @@ class AreaPlan:
             penalty=self._penalty(excess),
             violation_pu=excess.max(initial=0) / 2,
             change_pu=abs(dv).max(initial=0) / 2,
+            relief_pu=(self._excess - np.maximum(excess, 0)).max(initial=0) / 2,
         )
         return self.rows[before:], gradient[self.rows], outlook
 
@@ -220,11 +234,11 @@ class AreaPlan:
 
     def _penalty(self, excess: Floats) -> float:
         slack = np.maximum(self._group_maxima(excess), 0)
-        return float(slack @ (self._cap + slack / (2 * self._softness)))
+        return float(slack @ slack / (2 * self._softness))
 
     def _add_rows(self, excess: Floats) -> Floats:
         """Add the worst limit of the worst groups. Returns the dual's gradient on every limit."""
-        gradient = excess - (self._softness * (self._group_sums() - self._anchor))[self._group]
+        gradient = excess - self._softness * self._group_sums()[self._group]
         worst = gradient == self._group_maxima(gradient)[self._group]
         outside = gradient > INNER_TOLERANCE
         outside[self.rows] = False

@@ -23,6 +23,8 @@ MOST_CRAWLS = 4
 """Steps cut to under 1% by the line search, after which a plan is posed again with damping."""
 FIRST_REACH = 100.0
 """In `Settings.cost_scale` per pu^2: duals that take most devices across their whole range."""
+STRAIN = 1e5
+"""In the same unit: duals beyond which limits are taken to be out of reach."""
 MOST_PLANS = 40
 """Plans under unchanged conditions, after which the CC reports that it has stalled."""
 
@@ -63,6 +65,7 @@ class Planner:
         self._ports = [slice(a, b) for a, b in pairwise(edges)]
         self._sizes = (2 * area.port_counts).tolist()
         self._softness = softness(settings)
+        self._strain = STRAIN * settings.cost_scale
         self._curvature = self._reach = 0.0
         self._changed_round = -1.0
         self._plans = self._retreats = 0
@@ -87,13 +90,12 @@ class Planner:
         if total.last_step > 0 and not noise:
             self._curvature = max(total.bend / total.last_step, 0.0)
 
-        outlooks, solved, held_back = yield from self._solve_within_reach(list(regions), total)
+        outlooks, solved = yield from self._solve_within_reach(list(regions), total)
         ahead, peak = Outlook(*outlooks.sum(axis=0)), Outlook(*outlooks.max(axis=0))
-        merit = total.cost + total.penalty
-        gain = merit - ahead.cost - ahead.penalty
+        gain = total.cost + total.penalty - ahead.cost - ahead.penalty
         self._plans += 1
         if peak.violation_pu > OUTSIDE_PU + noise:
-            settled = gain <= 1e-3 * merit and abs(worst.violation_pu - peak.violation_pu) < 1e-5
+            settled = peak.relief_pu < OUTSIDE_PU / 2 and self._plans > 1
         else:
             settled = (
                 worst.violation_pu <= peak.violation_pu + 1e-5
@@ -103,7 +105,7 @@ class Planner:
         settled |= peak.change_pu <= max(1e-7, noise)
         releasing = ahead.cost == 0 and total.distance > 0
         within = worst.violation_pu <= OUTSIDE_PU + noise
-        if solved and settled and not releasing and not held_back:
+        if solved and settled and not releasing:
             return Decision(Kind.HOLD, Verdict.CONVERGED if within else Verdict.INFEASIBLE)
         if self._plans > MOST_PLANS:
             return Decision(Kind.HOLD, Verdict.STALLED)
@@ -111,14 +113,14 @@ class Planner:
 
     def _solve_within_reach(
         self, regions: list[int], total: Summary
-    ) -> Generator[Request, Answers, tuple[Floats, bool, bool]]:
-        """Each area's outlook, whether the model was solved, and whether the step was held back.
+    ) -> Generator[Request, Answers, tuple[Floats, bool]]:
+        """Each area's outlook, and whether the model was solved.
 
         Limits that cannot be met drive the duals so high that nearly every device is at a bound,
         and Newton crawls from one kink to the next. Damping the step as the duals grow keeps their
         effective sum within a reach, which widens while that stays easy.
         """
-        strained = total.dual_sum > 100 * FIRST_REACH * self._settings.cost_scale
+        strained = total.dual_sum > self._strain
         share, outlooks = 1.0, np.zeros(0)
         for _ in range(4):
             stance = Stance(self._curvature, afresh=False, dual_share=share)
@@ -129,17 +131,17 @@ class Planner:
             outlooks, iterations = yield from self._solve(regions, stance)
             if iterations:
                 easy = strained and iterations < 12 and stance.damping > self._curvature
-                self._reach *= 10 if easy else 1
-                return outlooks, True, easy and self._plans < 2
+                self._reach = min(self._reach * (10 if easy else 1), self._strain / 10)
+                return outlooks, True
             self._reach /= 10 if strained else 1
             strained, share = True, 0.0
-        return outlooks, False, False
+        return outlooks, False
 
     def _solve(
         self, regions: list[int], stance: Stance
     ) -> Generator[Request, Answers, tuple[Floats, int]]:
         """Maximise the model's dual: each area's outlook, and the iterations, or 0 if it gave up."""
-        self._damping = stance.damping
+        self._damping = stance.damping  # DEBUG
         answers = yield Kind.LINEARISE, {k: [np.array(stance)] for k in regions}
         schur = [np.zeros(0)] * len(self._sizes)
         added = {}
@@ -155,6 +157,8 @@ class Planner:
         for iteration in range(1, MOST_ITERATIONS + 1):
             gradient, grams, outlooks = yield from self._move(regions, length, w)
             residual = np.where(rows.duals > 0, abs(gradient), gradient).max(initial=0)
+            if rows.duals.sum() > self._strain * (1 + stance.damping):
+                return outlooks, 0
             if residual <= INNER_TOLERANCE:
                 return outlooks, iteration
             if crawls >= MOST_CRAWLS:

@@ -14,6 +14,7 @@ from voltfed.cosim.party import NS_PER_S, Packet
 from voltfed.cosim.plant import Plant
 from voltfed.cosim.records import Checkpoint
 from voltfed.cosim.reporter import Reporter
+from voltfed.cosim.tap_blocking import TapBlocking
 from voltfed.cosim.timing import Clock, Timing
 from voltfed.errors import MessageError, RunError
 
@@ -49,8 +50,10 @@ class Grid:
         reporter: Reporter,
         settings: GridSettings,
         checkpoint: Checkpoint | None = None,
+        blocking: TapBlocking | None = None,
     ) -> None:
         self.plant, self._meters, self._reporter = plant, meters, reporter
+        self._blocking = blocking
         self._settings, self._timing = settings, settings.timing
         self.publishes = [topics.CLOCK, *(t for own in meters.topics for t in own.measurements)]
         self.subscribes = []
@@ -181,12 +184,13 @@ class Grid:
     def _solve(self, time_ns: int) -> Packet:
         """One round. Returns the conditions, if they have changed."""
         plant = self.plant
+        if self._blocking:
+            self._blocking.follow(self._reporter.duals)
         self.solved = plant.solve()
         self._reporter.round(self._step, time_ns, self.solved)
         self._diverged = 0 if self.solved else self._diverged + 1
-        if self._diverged > MOST_DIVERGED * self._settings.controlled * (
-            1 + 30 * (not self._timing.lock_step)
-        ):
+        patience = MOST_DIVERGED * (1 if self._timing.lock_step else 30)
+        if self._diverged > patience * self._settings.controlled:
             raise RunError(self._divergence())
         self._verdict = Verdict.RUNNING if self._settings.controlled else Verdict.CONVERGED
         if not plant.changed and self._meters.conditions_round <= self._published:

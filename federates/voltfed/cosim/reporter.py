@@ -28,8 +28,8 @@ class Reporter:
         self._monitors = monitors.matrix(len(plant.v_pu))
         self._local_control = local_control
         self._is_pv = plant.circuit.kinds[plant.devices] == "pvsystem"
-        self._duals = np.zeros((2, len(monitors.names)))
-        self._first_pu = self._v_pu = self._duals[0]
+        self.duals = np.zeros((2, len(monitors.names)))
+        self._first_pu = self._v_pu = self.duals[0]
         self._cost, self._status = 0.0, "max_rounds"
         self.rounds = self._rounds_before = 0
         self._any_infeasible = False
@@ -42,7 +42,7 @@ class Reporter:
         self._observer.start(self._info)
 
     def take_duals(self, share: Share, duals: Floats) -> None:
-        self._duals[:, share.monitors] = duals.reshape(2, -1)
+        self.duals[:, share.monitors] = duals.reshape(2, -1)
 
     def round(self, step: int, time_ns: int, solved: bool) -> None:
         plant = self._plant
@@ -78,8 +78,8 @@ class Reporter:
             v_pu=self._v_pu,
             setpoints=self._setpoints,
             preferred=self._preferred,
-            dual_lower=self._duals[0].copy(),
-            dual_upper=self._duals[1].copy(),
+            dual_lower=self.duals[0].copy(),
+            dual_upper=self.duals[1].copy(),
             energy_kwh=plant.envelope.energy_kwh.copy(),
             head_kw=head.real,
             head_kvar=head.imag,
@@ -100,11 +100,11 @@ class Reporter:
 
     def state(self) -> Checkpoint:
         return {
-            "duals": self._duals.copy(),
+            "duals": self.duals.copy(),
             "counts": np.array([self.rounds, self._any_infeasible]),
         }
 
     def restore(self, state: Checkpoint) -> None:
-        self._duals[:] = state["duals"]
+        self.duals[:] = state["duals"]
         self.rounds = self._rounds_before = int(state["counts"][0])
         self._any_infeasible = bool(state["counts"][1])

@@ -60,6 +60,11 @@ def law_factors(laws: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
     return value, slope
 
 
+def law_jumps(laws: Floats) -> Bools:
+    """(L,) which of `laws` (L, 13) are not continuous at the edges of their band."""
+    return laws[:, 6:8].any(axis=1) | (laws[:, 12] > 0)
+
+
 @dataclass(frozen=True)
 class Injections:
     """E elements with L legs. A leg lies between two nodes, or a node and ground (-1)."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from altdss import SetterFlags
 from opendssdirect import DSSException
+from opendssdirect.enums import ControlModes
 
 from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.network.tree import in_tree_order
@@ -53,7 +54,9 @@ class Circuit:
         )
         if mode:
             dss.Text.Command(f"set mode={mode} number=1")
-        dss.Text.Command("set controlmode=static maxcontroliter=500 maxiterations=300")
+        dss.Text.Command("set controlmode=static maxcontroliter=60 maxiterations=300")
+        if any(edits.enabled_elements(dss, "invcontrol", "expcontrol")):
+            dss.Solution.MaxControlIterations(edits.INVERTER_ITERATIONS)
         self.tolerance_pu = TOLERANCE_PU
         self._good: Floats | None = None
         self._find_nodes()
@@ -163,6 +166,7 @@ class Circuit:
         control. True if there may be any such change."""
         if self._timed:
             self.dss.Solution.DblHour(hour)
+            self.dss.Solution.ControlMode(ControlModes.Static)
         return self._timed and (self._shaped_source or bool(self._own_storage()))
 
     def _own_storage(self) -> list[str]:
@@ -191,7 +195,10 @@ class Circuit:
             self.dss.Solution.Cleanup()
 
     def solve(self) -> bool:
-        """Solve, with the model's active controls. False if the power flow diverges."""
+        """Solve, with the model's active controls. False if the power flow diverges.
+
+        Controls that hunt among themselves are held where they are until the next load step.
+        """
         solution = self.dss.Solution
         for attempt, tolerance in enumerate((self.tolerance_pu, self.tolerance_pu, 1e-5)):
             if attempt == 1:
@@ -202,7 +209,7 @@ class Circuit:
             except DSSException as error:
                 if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
                     break
-                self.dss.Text.Command("set controlmode=static")
+                solution.ControlMode(ControlModes.Off)
             voltages = self._solution()
             if not np.isfinite(voltages).all():
                 break

@@ -7,6 +7,8 @@ from voltfed.errors import InputError
 from voltfed.names import matching, suggestion
 
 SWITCHING_CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser")
+INVERTER_ITERATIONS = 500
+"""Inverter controls settle in many small steps."""
 CONSTANT_POWER = {"model": 1, "vminpu": 0.3, "vlowpu": 0.3, "vmaxpu": 10}
 """Below 0.3 pu a load has been switched off, and must not draw power from round-off."""
 
@@ -145,6 +147,7 @@ def add_unit(dss: Any, name: str, taken: set[str], **properties: object) -> None
 def add_inverter_control(dss: Any, pv: list[str], volt_var: bool, volt_watt: bool) -> None:
     """Put `pv` under IEEE 1547-2018's default curves for category B, in place of any other."""
     disable(dss, "invcontrol", "expcontrol")
+    dss.Solution.MaxControlIterations(INVERTER_ITERATIONS)
     dss.Text.Command(
         "new xycurve.voltfed_var npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] "
         "yarray=[0.44 0.44 0 0 -0.44 -0.44]"

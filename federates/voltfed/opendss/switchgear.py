@@ -1,7 +1,7 @@
 """Taps, capacitors and switches: operating them, and noticing when they move."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,18 @@ from voltfed.opendss import edits
 from voltfed.opendss.extract import read_yprim
 
 
+@dataclass(frozen=True)
+class Regulator:
+    control: str
+    transformer: str
+    winding: int
+    """The one whose tap moves."""
+    min_tap: float
+    max_tap: float
+    tap_step: float
+    most_steps: int
+
+
 class Switchgear:
     """Watches the elements that the model's controls operate, and those named in `operated`.
 
@@ -21,17 +33,14 @@ class Switchgear:
 
     def __init__(self, dss: Any, operated: Sequence[str]) -> None:
         self._dss = dss
-        self._regulators: dict[str, tuple[str, int]] = {}
+        self._regulators: list[Regulator] = []
+        self._blocked: dict[str, tuple[float, float]] = {}
         names = list(operated)
         for name in edits.enabled_elements(dss, *edits.SWITCHING_CONTROLS):
             value = dss.Properties.Value
             if name.startswith("regcontrol."):
-                names.append(
-                    f"transformer.{value('transformer').lower()}".replace(
-                        "transformer.transformer.", "transformer."
-                    )
-                )
-                self._regulators[name] = names[-1], int(value("maxtapchange"))
+                self._regulators.append(self._regulator(name))
+                names.append(self._regulators[-1].transformer)
             elif name.startswith("capcontrol."):
                 names.append(f"capacitor.{value('capacitor').lower()}")
             else:
@@ -49,8 +58,14 @@ class Switchgear:
         self.moved: dict[str, Branch] = {}
         """The change of each element's admittance since the feeder was read."""
         self.tap_operations = self.capacitor_operations = 0
-        self._last_move: dict[str, float] = {}
-        self._locked: set[str] = set()
+
+    def _regulator(self, name: str) -> Regulator:
+        control = self._dss.RegControls
+        control.Name(name.partition(".")[2])
+        transformer, winding = f"transformer.{control.Transformer().lower()}", control.TapWinding()
+        taps = self._transformer(transformer, winding)
+        limits = taps.MinTap(), taps.MaxTap(), _tap_step(taps), control.MaxTapChange()
+        return Regulator(name, transformer, winding, *limits)
 
     def watch(self, branches: Sequence[Branch]) -> None:
         """Take `branches` as the base, and open again what was open."""
@@ -79,6 +94,7 @@ class Switchgear:
 
     def set_tap(self, name: str, ratio: float) -> None:
         """Set the second winding's ratio, in per unit."""
+        self._unblock()
         self._transformer(name).Tap(ratio)
         self._operated = True
 
@@ -118,29 +134,46 @@ class Switchgear:
         return any_moved
 
     def _count_taps(self, name: str, change: float) -> None:
-        transformer = self._transformer(name)
-        step = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
-        self.tap_operations += round(abs(change) / max(step, 1e-9))
+        self.tap_operations += round(abs(change) / _tap_step(self._transformer(name)))
 
-    def lock(self, locked: bool) -> None:
-        """Hold every regulator at its tap, or release it."""
-        for name, (_, most) in self._regulators.items():
-            self._dss.RegControls.Name(name.partition(".")[2])
-            self._dss.RegControls.MaxTapChange(0 if locked else most)
+    def regulators(self) -> list[tuple[Regulator, Branch]]:
+        """The regulators that are at work, each with its transformer."""
+        return [(r, self._base[r.transformer]) for r in self._regulators if r.transformer in self._base]
+
+    def block(self, regulator: Regulator, up: bool, down: bool) -> None:
+        """Stop a regulator's tap from moving up or down from where it is, or let it again."""
+        tap = self._positions[regulator.transformer][regulator.winding]
+        full = regulator.min_tap, regulator.max_tap
+        low, high = tap if down else full[0], tap if up else full[1]
+        if (low, high) == self._blocked.get(regulator.control, full):
+            return
+        self._blocked[regulator.control] = low, high
+        # OpenDSS has no such switch, so the range is narrowed, with the size of a step kept.
+        steps = round((high - low) / regulator.tap_step)
+        self._dss.RegControls.Name(regulator.control.partition(".")[2])
+        self._dss.RegControls.MaxTapChange(regulator.most_steps if steps else 0)
+        low, high = (low, high) if steps else full
+        taps = self._transformer(regulator.transformer, regulator.winding)
+        taps.MinTap(low)
+        taps.MaxTap(high)
+        taps.NumTaps(round((high - low) / regulator.tap_step))
+
+    def _unblock(self) -> None:
+        for regulator, _ in self.regulators():
+            self.block(regulator, up=False, down=False)
 
     def freeze(self) -> None:
         """Stop the model's controls where they are, with nothing counted."""
         edits.disable(self._dss, *edits.SWITCHING_CONTROLS)
+        self._regulators.clear()
         self.tap_operations = self.capacitor_operations = 0
-
-    def any_regulator(self) -> str | None:
-        return next(iter(self._regulators), None)
 
     def state(self) -> Floats:
         """Every watched element's position, for `restore`."""
         return np.array([value for position in self._positions.values() for value in position])
 
     def restore(self, state: Floats) -> None:
+        self._unblock()
         values = iter(state.tolist())
         for name, now in self._positions.items():
             is_open, *rest = (next(values) for _ in now)
@@ -153,3 +186,7 @@ class Switchgear:
             if is_open != now[0]:
                 self.switch(name, closed=not is_open)
         self._operated = True
+
+
+def _tap_step(taps: Any) -> float:
+    return max((taps.MaxTap() - taps.MinTap()) / max(taps.NumTaps(), 1), 1e-9)

@@ -50,6 +50,8 @@ class Control(Section):
     """Of a snapshot. Default: 50 for newton, 2000 for primal-dual, more over imperfect links."""
     period: Seconds = Field(default=1.0, ge=1e-3)
     """Simulated time from one round to the next."""
+    block_taps: bool = True
+    """Stop a regulator from moving towards a limit that binds below it."""
     step_primal: Positive | None = None
     """Primal-dual: the paper's sigma_u. Chosen automatically if not given."""
     step_dual: Positive | None = None

@@ -16,6 +16,7 @@ from voltfed.cosim.plant import Plant
 from voltfed.cosim.records import Checkpoint, Observer, RunInfo
 from voltfed.cosim.reporter import Reporter
 from voltfed.cosim.spec import ControllerSpec
+from voltfed.cosim.tap_blocking import TapBlocking
 from voltfed.errors import InputError
 from voltfed.network.area import split
 from voltfed.network.partition import bus_areas
@@ -101,10 +102,10 @@ class Study:
     def radial(self) -> Radial:
         """The paper's model of this feeder; InputError if it cannot represent it."""
         unit_taps = self.scenario.control.voltages == "model"
-        if unit_taps and (regulator := self.circuit.switchgear.any_regulator()):
+        if unit_taps and (regulators := self.circuit.switchgear.regulators()):
             raise InputError(
-                f'control.voltages: "model" cannot represent {regulator}, which moves a tap; '
-                'set feeder.controls = "off"'
+                f'control.voltages: "model" cannot represent {regulators[0][0].control}, which '
+                'moves a tap; set feeder.controls = "off"'
             )
         device_buses = self.feeder.injections.bus[self.devices]
         return radial_model(self.feeder, self.circuit.tree, self.monitors, device_buses, unit_taps)
@@ -186,7 +187,8 @@ class Study:
         local = control.method.startswith("volt")
         reporter = Reporter(observer, self._info(steps), self.plant, self.monitors, local)
         meters = Meters(self.plant, self.areas, self._metered, noise_pu, seed)
-        return Grid(self.plant, meters, reporter, settings, self._checkpoint)
+        blocking = TapBlocking(self.circuit, self.monitors) if control.block_taps else None
+        return Grid(self.plant, meters, reporter, settings, self._checkpoint, blocking)
 
     def _info(self, steps: int) -> RunInfo:
         feeder, tree = self.feeder, self.circuit.tree

@@ -1,0 +1,40 @@
+"""Keeps regulators from working against the controllers."""
+
+import numpy as np
+
+from voltfed.arrays import Floats
+from voltfed.network.feeder import GROUND
+from voltfed.network.monitors import Monitors
+from voltfed.opendss.circuit import Circuit
+
+
+class TapBlocking:
+    """A regulator may not raise while an upper limit binds on its phase below it, nor lower while
+    a lower one does.
+
+    Otherwise the two chase each other: inverters absorb vars, line-drop compensation reads that as
+    load and raises the tap, and inverters absorb more, until both are at their ends.
+    """
+
+    def __init__(self, circuit: Circuit, monitors: Monitors) -> None:
+        feeder, self._switchgear = circuit.feeder, circuit.switchgear
+        with_ground = np.append(feeder.no_load_pu, 0)
+        phasors = with_ground[monitors.node] - with_ground[monitors.other]
+        monitor_bus = feeder.node_bus[monitors.node]
+        self._regulators = []
+        for regulator, branch in self._switchgear.regulators():
+            windings = branch.nodes.reshape(branch.terminals, -1)
+            buses = [feeder.node_bus[nodes.max()] for nodes in windings]
+            fed = windings[np.argmax(buses)]
+            below = (monitor_bus >= max(buses)) & (monitor_bus < circuit.tree.end[max(buses)])
+            if len(fed) == 2 and GROUND in fed:
+                turn = np.angle(phasors / (with_ground[fed.max()] + 1e-30))
+                below &= abs(np.cos(turn)) > np.cos(np.pi / 4)
+            raises = buses[regulator.winding - 1] == max(buses)
+            self._regulators.append((regulator, np.flatnonzero(below), raises))
+
+    def follow(self, duals: Floats) -> None:
+        """`duals` is (2, M): of the lower limits, then of the upper."""
+        for regulator, below, raises in self._regulators:
+            low, high = duals[:, below].any(axis=1)
+            self._switchgear.block(regulator, *((high, low) if raises else (low, high)))
