@@ -109,7 +109,7 @@ def _read_object(path: Path) -> dict[str, Any]:
         return result
 
     try:
-        content = json.loads(read_text(path), object_pairs_hook=once_each)
+        content = json.loads(read_text(path, "utf-8"), object_pairs_hook=once_each)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not JSON: {error}") from None
     if not isinstance(content, dict):

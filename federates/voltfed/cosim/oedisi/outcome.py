@@ -72,7 +72,7 @@ class Outcome:
         if not self.nodes_outside:
             return f"step {self.step}{when}: limits held: {figures}"
         if not self.answered:
-            why = "the feeder did not solve again (it leaves after one power flow of its last step)"
+            why = "the feeder did not solve again, as happens in its last step"
         elif self.verdict == Verdict.INFEASIBLE:
             why = "the devices cannot hold them"
         elif self.verdict == Verdict.STALLED:
