@@ -156,7 +156,7 @@ def test_an_outside_broker_with_a_prefix_and_an_offset(tmp_path):
     with free_block("127.0.0.1", 16) as port, ExitStack() as stack:
         broker = [HELICS_APPS / "helics_broker", "--federates=4", f"--port={port}"]
         recorder = [HELICS_APPS / "helics_recorder", f"--broker=127.0.0.1:{port}"]
-        recorder += ["--tag=north/grid/clock", f"--output={tmp_path / 'record.json'}"]
+        recorder += ["--capture=north/grid", f"--output={tmp_path / 'record.json'}"]
         others = [stack.enter_context(started(command)) for command in (broker, recorder)]
         settings = ONE_REGION | {"federation.port": port}
         federated(EXAMPLES / "outside_broker.toml", tmp_path / "out", settings)
