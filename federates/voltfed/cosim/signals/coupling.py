@@ -95,7 +95,6 @@ class Coupling:
             # What is sent at a time can be read only after it: look one period past each multiple.
             since_ns = now_ns - self._period_ns
             waits = [every - since_ns % every for every in self._intervals_ns]
-            waits += [self._period_ns] * (now_ns == 0)
             self._grid.poll_ns = max(min(*waits, self.end_ns - now_ns), 1)
 
     def _apply(self) -> None:

@@ -69,16 +69,11 @@ class SignalExtension:
                 self._outlets[signal] = endpoint(key)
             else:
                 outlet = self._outlets[signal] = lib.helicsFederateRegisterGlobalPublication(
-                    handle, key, _TYPES[signal.type], self._unit(signal), error
+                    handle, key, _TYPES[signal.type], signal.unit.encode(), error
                 )
                 info = json.dumps(signal.describe(prefix)).encode()
                 lib.helicsPublicationSetInfo(outlet, info, error)
             self._check("register", signal)
-
-    @staticmethod
-    def _unit(signal: Signal) -> bytes:
-        """HELICS refuses a subscriber whose unit it cannot convert to, and does not know "pu"."""
-        return b"" if signal.unit == "pu" else signal.unit.encode()
 
     def initialize(self) -> None:
         coupling, problems, orphans = self._coupling, [], []

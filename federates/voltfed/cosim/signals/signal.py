@@ -21,7 +21,7 @@ RADIANS = {"deg": math.pi / 180, "rad": 1.0}
 
 _SIZES = {
     unit.lower(): (kind, size)
-    for kind, table in enumerate((KW, VOLTS, RADIANS, {"pu": 1.0}))
+    for kind, table in enumerate((KW, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0}))
     for unit, size in table.items()
 }
 _UNSET = 1e45
