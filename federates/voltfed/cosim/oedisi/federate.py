@@ -6,10 +6,13 @@ times, 0.01 apart from 0.015 into each step, so it always reads the answer to it
 """
 
 import logging
+import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NoReturn
 
 import helics
 from oedisi.types.data_types import CommandList
@@ -29,7 +32,7 @@ OUTPUTS = ("change_commands", "status", "violations")
 
 
 def run(folder: Path) -> int:
-    """Returns the exit status. Call it from the main thread of a process that has no other job."""
+    """Returns 0; a fault ends the process. Call it from the main thread."""
     config, mapping = files.read_static_inputs(folder), files.read_input_mapping(folder)
     logging.basicConfig(level=logging.INFO, stream=sys.stdout, format="%(message)s")
     network = Network(
@@ -46,7 +49,18 @@ def run(folder: Path) -> int:
         link.start()
         control(config, link)
         link.leave()
-    return watchdog.fault.exit_status if watchdog.fault else 0
+    if watchdog.fault is not None:
+        _abandon(watchdog.node, watchdog.fault.exit_status)
+    return 0
+
+
+def _abandon(node: Node | None, status: int) -> NoReturn:
+    """End the process once the error has gone out. Freeing the federate, as an orderly exit does,
+    corrupts the heap if one of the watchdog's queries is still waiting for a dead peer."""
+    deadline = time.monotonic() + 2
+    while node is not None and node.connected and time.monotonic() < deadline:
+        time.sleep(0.02)
+    os._exit(status)
 
 
 class _Console:
@@ -167,11 +181,11 @@ class FeederLink:
     def _await_power_flow(self) -> Reading | None:
         """Wake until each input has been updated, the step is used up or the feeder has left."""
         while self._wakes <= files.MOST_ROUNDS:
-            time = self.step + FIRST_WAKE + WAKE_SPACING * self._wakes
+            wanted = self.step + FIRST_WAKE + WAKE_SPACING * self._wakes
             self._wakes += 1
             with self._waiting():
-                granted = self._federate.request_time(time)
-            if abs(granted - time) > 1e-6:
+                granted = self._federate.request_time(wanted)
+            if abs(granted - wanted) > 1e-6:
                 ended = f"the broker ended the federation before {self._config.name} was done"
                 raise RemoteError(self._node.last_words() or ended)
             self._fresh |= {port: i.string for port, i in self._inputs.items() if i.is_updated()}
