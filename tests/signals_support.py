@@ -7,13 +7,13 @@ from support import ROOT
 
 
 class Reference:
-    """The bundled IEEE 13 without its controls, changed by text commands alone."""
+    """A model without its controls, changed by text commands alone."""
 
-    def __init__(self, *commands):
+    def __init__(self, *commands, master=ROOT / "feeders/ieee13/master.dss"):
         import opendssdirect
 
         self.dss = dss = opendssdirect.NewContext()
-        dss.Text.Command(f'redirect "{ROOT / "feeders/ieee13/master.dss"}"')
+        dss.Text.Command(f'redirect "{master}"')
         dss.Text.Command("set controlmode=off tolerance=1e-11 maxiterations=200")
         self.run(*commands)
 

@@ -121,7 +121,8 @@ def _targets(key: str, table: Table, circuit: Circuit, problems: Problems) -> li
             found += sorted(nodes, key=circuit.feeder.nodes.__getitem__)
         else:
             kind = _CLASSES[table.quantity]
-            own = sorted(np.flatnonzero(circuit.kinds == kind), key=circuit.names.__getitem__)
+            own = np.flatnonzero(circuit.kinds == kind).tolist()
+            own.sort(key=circuit.names.__getitem__)
             names = [circuit.names[k] for k in own]
             found += [own[k] for k in problems.match(key, pattern, names, f"energised {kind}")]
     return list(dict.fromkeys(found))

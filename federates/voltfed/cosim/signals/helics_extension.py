@@ -10,6 +10,7 @@ from helics import HelicsDataType, HelicsHandleOption, ffi, lib
 
 from voltfed.cosim.helics_node import new_error, text
 from voltfed.cosim.signals.coupling import Coupling
+from voltfed.cosim.signals.helics_values import read_value
 from voltfed.cosim.signals.signal import Payload, Signal
 from voltfed.errors import RunError
 
@@ -20,20 +21,10 @@ _TYPES = {
     "text": HelicsDataType.STRING,
     "json": HelicsDataType.STRING,
 }
-_NUMERIC = {
-    "double": HelicsDataType.DOUBLE,
-    "int64": HelicsDataType.INT,
-    "complex": HelicsDataType.COMPLEX,
-    "double_vector": HelicsDataType.VECTOR,
-    "named_point": HelicsDataType.NAMED_POINT,
-}
 
 
 class SignalExtension:
-    """An input is read as the type that was sent, and has no unit in HELICS's eyes.
-
-    HELICS would turn a complex or a vector into its norm, and convert only a double's unit.
-    """
+    """Inputs have no unit in HELICS's eyes, since it would convert that of a double alone."""
 
     def __init__(self, coupling: Coupling) -> None:
         self._coupling = coupling
@@ -111,7 +102,7 @@ class SignalExtension:
         if now_ns < coupling.end_ns:  # what comes any later would never be used
             for handle, signals in self._inputs:
                 if lib.helicsInputIsUpdated(handle):
-                    payload = self._read(handle)
+                    payload = read_value(handle, self._error)
                     self._check("read", *signals)
                     for signal in signals:
                         coupling.take(signal, payload, now_ns)
@@ -127,28 +118,6 @@ class SignalExtension:
 
     def after(self, now_ns: int) -> None:
         self._send(self._coupling.new_outputs())
-
-    def _read(self, handle: Any) -> Payload:
-        declared = text(lib.helicsInputGetPublicationType(handle))
-        numeric = declared in _NUMERIC
-        if declared == "any":
-            data = lib.helicsInputGetDataBuffer(handle, self._error)
-            numeric = lib.helicsDataBufferType(data) in _NUMERIC.values()
-            lib.helicsDataBufferFree(data)
-        payload: Payload
-        if numeric:
-            payload = []
-            if size := lib.helicsInputGetVectorSize(handle):
-                numbers = ffi.new("double[]", size)
-                lib.helicsInputGetVector(handle, numbers, size, ffi.NULL, self._error)
-                payload = list(numbers)
-        else:
-            size = lib.helicsInputGetStringSize(handle) + 1
-            letters, length = ffi.new("char[]", size), ffi.new("int *")
-            lib.helicsInputGetString(handle, letters, size, length, self._error)
-            payload = ffi.buffer(letters, length[0])[:].rstrip(b"\0").decode(errors="replace")
-        lib.helicsInputClearUpdate(handle)
-        return payload
 
     def _send(self, payloads: Iterable[tuple[Signal, Payload]]) -> None:
         error = self._error
