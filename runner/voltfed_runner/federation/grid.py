@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from voltfed.cosim.helics_messages import describe, endpoint_name
 from voltfed.cosim.helics_network import Placement
 from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
+from voltfed.cosim.signals.coupling import Coupling
+from voltfed.cosim.signals.helics_extension import SignalExtension
 from voltfed.errors import InputError
 from voltfed.opendss.loading import copy_model
 from voltfed_runner.results.files import read_json, write_json
@@ -84,7 +86,9 @@ def run_grid(process: "Process", watchdog: "Watchdog") -> None:
     writer = _ReportingWriter(out, scenario.output, stored, resume=resume)
     writer.post, process.on_failure = process.post, writer.fail
     process.post(writing=True)
-    federate.run(Study(scenario, checkpoint).grid(writer))
+    study = Study(scenario, checkpoint)
+    grid = study.grid(writer)
+    federate.run(grid, [SignalExtension(Coupling(grid, study.signals))] if study.signals else [])
 
 
 class _ReportingWriter(ResultWriter):
