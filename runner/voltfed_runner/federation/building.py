@@ -86,9 +86,12 @@ def check(study: "Study", out: Path, *, resume: bool = False) -> None:
 
 
 def _checked_feeders(study: "Study", out: Path, resume: bool) -> list[_Feeder]:
+    from voltfed_runner.study.signals import check_keys
+
     table = study.scenario.federation
     feeders = [_Feeder(study, "", table.prefix), *_other_feeders(table, out, resume)]
     _check_names(table, feeders)
+    check_keys([(feeder.prefix, feeder.study.signals) for feeder in feeders])
     for feeder in feeders:
         _check_ours(out / feeder.folder)
     network = _network(table, 0)

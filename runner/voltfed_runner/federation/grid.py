@@ -72,8 +72,8 @@ def topic_table(study: Study, placement: Placement) -> dict[str, Any]:
             entry["source_endpoint"] = prefix + endpoint_name(topic.sender, topic.receiver)
             entry["destination_endpoint"] = prefix + endpoint_name(topic.receiver, topic.sender)
         topics.append(entry)
-    period_s = study.scenario.control.period
-    return {"format": 1, **vars(placement), "period_s": period_s, "topics": topics}
+    head = {"format": 1, **vars(placement), "period_s": study.scenario.control.period}
+    return head | {"topics": topics, "signals": [s.describe(prefix) for s in study.signals]}
 
 
 def run_grid(process: "Process", watchdog: "Watchdog") -> None:
