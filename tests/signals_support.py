@@ -2,14 +2,15 @@
 
 import json
 import sys
+from pathlib import Path
 
-from support import ROOT
+IEEE13 = Path(__file__).resolve().parents[1] / "feeders/ieee13/master.dss"
 
 
 class Reference:
     """A model without its controls, changed by text commands alone."""
 
-    def __init__(self, *commands, master=ROOT / "feeders/ieee13/master.dss"):
+    def __init__(self, *commands, master=IEEE13):
         import opendssdirect
 
         self.dss = dss = opendssdirect.NewContext()

@@ -158,6 +158,11 @@ def test_a_bad_value_is_reported_by_name(signal, payload, message):
     assert len(str(caught.value)) < 300
 
 
+def test_a_complex_may_come_without_its_imaginary_part():
+    (signal,) = study_of(scenario(LOAD | {"type": "complex"})).signals
+    assert signal.decode([3.0]) == signal.decode("3") == 3 + 0j
+
+
 def test_an_input_that_does_not_come_is_reported_by_name():
     with pytest.raises(MessageError, match=r"no value has come from v \(signals\[0\]\) by 11 s"):
         coupled(scenario(SOURCE, **SERIES))

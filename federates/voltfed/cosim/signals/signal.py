@@ -90,6 +90,8 @@ class Signal:
         numbers, notation, unit = parsed
         if unit and (unit.lower() not in _SIZES or self.contradicts(unit)):
             raise MessageError(f"is in {unit}, but the signal's unit is {self.unit}")
+        if self.type == "complex" and len(numbers) == 1:  # as HELICS may send x + 0j
+            numbers = [numbers[0], 0.0]
         if len(numbers) != (expected := 1 if self.form == "scalar" else 2):
             raise MessageError(
                 f"has {len(numbers)} number{'s' * (len(numbers) != 1)}, where type "
