@@ -161,9 +161,9 @@ def compare(
     folders: Annotated[list[Path], typer.Argument(help="Result folders.")],
 ) -> None:
     """Put runs side by side."""
-    from voltfed_runner.results.compare import compare as compare_runs
+    from voltfed_runner.results.compare import compare_text
 
-    typer.echo(compare_runs(folders).to_string())
+    typer.echo(compare_text(folders))
 
 
 @app.command()

@@ -10,33 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltfed.arrays import Bools, Floats, Ints
+from voltfed.arrays import Floats, Ints
+from voltfed.control.margins import JumpMargins
 from voltfed.control.measurement import Measurement
 from voltfed.control.settings import Settings
 from voltfed.network.area import Area
-from voltfed.network.injections import law_jumps
 
 INNER_TOLERANCE = 2e-8
 """In pu^2: how closely the linear model's limits are met before a step is actuated."""
-JUMP_MARGIN_PU = 1e-5
-"""OpenDSS's CVR and fixed-q loads jump at the edges of their band, which are usually the limits
-themselves. Their nodes are held this far inside, or the load would flip from round to round."""
 NEW_ROWS = 6
 """An area adds this many rows at a time, or as many as it has that bind."""
 
 
 def softness(settings: Settings) -> float:
     return 1e-10 / settings.cost_scale
-
-
-def _beside_jumps(area: Area) -> Bools:
-    """(M,) the monitors at the nodes of an uncontrolled load whose law has a jump."""
-    legs = area.injections
-    jumps = law_jumps(legs.law)
-    jumps[area.devices] = False
-    nodes = np.concatenate([legs.leg_from, legs.leg_to])[np.tile(jumps[legs.leg_element], 2)]
-    nodes = nodes[nodes >= 0]
-    return np.isin(area.monitors.node, nodes) | np.isin(area.monitors.other, nodes)
 
 
 class Summary(NamedTuple):
@@ -94,10 +81,11 @@ class AreaPlan:
         self._by_group = np.argsort(self._group, kind="stable")
         self._starts = np.searchsorted(self._group[self._by_group], np.arange(self._groups))
         self._softness = softness(settings)
-        self._margin = 2 * JUMP_MARGIN_PU * np.tile(_beside_jumps(area), 2)
+        self._margins = JumpMargins(area)
+        self._changed_round = 0
         self.duals: Floats = np.zeros(len(self._group))
         self.rows: Ints = np.zeros(0, np.int64)
-        self._predicted: tuple[int, Floats, float] | None = None
+        self._predicted: tuple[Floats, float] | None = None
         self._safe: Floats | None = None
 
     def summarise(self, measurement: Measurement) -> Summary:
@@ -109,16 +97,20 @@ class AreaPlan:
         if not measurement.solved:
             return Summary(*stamps, *[0.0] * (len(Summary._fields) - len(stamps)))
         self._safe = measurement.setpoints - fleet.state.preferred
-        self._excess = conditions.excess(measurement.v_squared) + self._margin
-        bend = last_step = 0.0
-        if self._predicted and self._predicted[0] == conditions.round:
-            _, expected, last_step = self._predicted
-            bend = float(self.duals @ (self._excess - expected))
+        excess, bend, last_step = conditions.excess(measurement.v_squared), 0.0, 0.0
+        if conditions.round != self._changed_round:
+            self._changed_round = conditions.round
+            self._margins.reset()
+        elif self._predicted:
+            expected, last_step = self._predicted
+            bend = float(self.duals @ (excess + self._margins.values - expected))
+            self._margins.learn(excess, expected)
+        self._excess = excess + self._margins.values
         self._predicted = None
         return Summary(
             *stamps,
             solved=1,
-            violation_pu=self._excess.max(initial=0) / 2,
+            violation_pu=excess.max(initial=0) / 2,
             dual_sum=self.duals.sum(),
             distance=self._weighted_square(self._safe),
             cost=fleet.cost(measurement.setpoints).sum(),
@@ -205,7 +197,7 @@ class AreaPlan:
     def commit(self) -> Floats:
         """The plan, as a deviation (D, 2) from the preferred set-points."""
         step = self._weighted_square(self.setpoints - self.measurement.setpoints)
-        self._predicted = self.measurement.conditions.round, self._expected, step
+        self._predicted = self._expected, step
         return self.setpoints - self._fleet.state.preferred
 
     def retreat(self, attempt: int) -> Floats:

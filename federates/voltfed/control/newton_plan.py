@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.frames import Frame, Kind, Verdict
-from voltfed.control.newton_area import INNER_TOLERANCE, AreaPlan, Outlook, Stance, Summary, softness
+from voltfed.control.newton_area import (
+    INNER_TOLERANCE,
+    AreaPlan,
+    Outlook,
+    Stance,
+    Summary,
+    softness,
+)
 from voltfed.control.qp import dual_step
 from voltfed.control.settings import OUTSIDE_PU, Settings
 from voltfed.network.area import Area

@@ -138,7 +138,9 @@ class Switchgear:
 
     def regulators(self) -> list[tuple[Regulator, Branch]]:
         """The regulators that are at work, each with its transformer."""
-        return [(r, self._base[r.transformer]) for r in self._regulators if r.transformer in self._base]
+        return [
+            (r, self._base[r.transformer]) for r in self._regulators if r.transformer in self._base
+        ]
 
     def block(self, regulator: Regulator, up: bool, down: bool) -> None:
         """Stop a regulator's tap from moving up or down from where it is, or let it again."""
