@@ -1,0 +1,55 @@
+"""The floor for a round: OpenDSS sets the devices, solves and is read, and nothing else happens."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from altdss import SetterFlags
+
+from benchmarks.runs import WARM_UP
+from voltfed.arrays import Complexes, Floats
+from voltfed.errors import InputError, RunError
+from voltfed_runner.study import Study
+
+
+class BareLoop:
+    """Drives a study's OpenDSS engine directly. The study only loads and scales the model."""
+
+    def __init__(self, study: Study, batch: bool) -> None:
+        study.plant.actuate(study.plant.setpoints)
+        study.plant.solve()
+        self._dss = dss = study.circuit.dss
+        place = {f"load.{name}": k for k, name in enumerate(dss.Loads.AllNames())}
+        names = [study.circuit.names[k] for k in study.devices]
+        if others := [name for name in names if name not in place]:
+            raise InputError(f"the bare loop sets loads only, and {others[0]} is a device")
+        self._loads = [place[name] for name in names]
+        self._batch = dss.to_altdss().Load.batch(idx=np.array(self._loads)) if batch else None
+        self.nodes = [name.lower() for name in dss.Circuit.YNodeOrder()]
+
+    def round(self, setpoints: Floats, tolerance_pu: float) -> Complexes:
+        """The volts at `nodes`, with the devices at `setpoints` (D, 2)."""
+        dss = self._dss
+        if self._batch is None:
+            loads = dss.Loads
+            for load, (p_kw, q_kvar) in zip(self._loads, (-setpoints).tolist(), strict=True):
+                loads.Idx(load + 1)
+                loads.kW(p_kw)
+                loads.kvar(q_kvar)
+        else:
+            self._batch._set_kW(-setpoints[:, 0], SetterFlags.AvoidFullRecalc)
+            self._batch._set_kvar(-setpoints[:, 1], SetterFlags.AvoidFullRecalc)
+        dss.Solution.Convergence(tolerance_pu)
+        dss.Solution.SolveSnap()
+        if not dss.Solution.Converged():
+            raise RunError("the bare loop's power flow diverges")
+        volts = dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * (len(self.nodes) + 1))
+        return np.frombuffer(volts, complex)[1:].copy()
+
+    def round_ms(self, path: Sequence[tuple[Floats, float]]) -> float:
+        """Wall time a round along a `Run.path`, after the warm-up."""
+        moments = []
+        for setpoints, tolerance_pu in path:
+            self.round(setpoints, tolerance_pu)
+            moments.append(time.perf_counter())
+        return 1e3 * float(np.diff(moments[WARM_UP - 1 :]).mean())

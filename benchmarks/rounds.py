@@ -1,0 +1,79 @@
+"""Algorithm 1's round, in process and federated, against what OpenDSS and HELICS alone take."""
+
+import tempfile
+import time
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.bare import BareLoop
+from benchmarks.empty import Script, run_empty
+from benchmarks.runs import PAPER, WARM_UP, Run, fixed_rounds, study_of
+from benchmarks.table import Outcome, Ratio, interleave
+from voltfed.errors import RunError
+from voltfed_runner import api
+
+_OUTPUT = {"output.report": False, "output.round_voltages": False}
+
+
+def product_round_ms(source: str, overrides: Mapping[str, Any], in_process: bool) -> float:
+    """Wall time a round of ``voltfed run``, result files included, from its reports of progress."""
+    seen: dict[int, float] = {}
+    with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
+        out = Path(scratch, "out")
+        study = api.prepare(source, out, {**overrides, **_OUTPUT}, force=False, resume=False)
+        api.execute(
+            study,
+            out,
+            in_process=in_process,
+            resume=False,
+            on_progress=lambda round, *_: seen.update({round: time.perf_counter()}),
+        )
+    steady = [round for round in seen if round >= WARM_UP]
+    if len(steady) < 2:
+        raise RunError("the run was too short to time")
+    return 1e3 * (seen[steady[-1]] - seen[steady[0]]) / (steady[-1] - steady[0])
+
+
+def empty_round_ms(run: Run) -> float:
+    """Wall time a round of an empty federation with the times and payloads of a kept `run`."""
+    tallies = run_empty([Script.of(party, run.sent[party.name]) for party in run.parties])
+    return 1e3 * float(np.diff(tallies["grid"].moments_s[WARM_UP:]).mean())
+
+
+def measure(quick: bool) -> Outcome:
+    repeats, rounds = (1, 150) if quick else (5, 300)
+    overrides = fixed_rounds(rounds)
+    run = Run(study_of(PAPER, overrides), keep=True)
+    loops = {name: BareLoop(study_of(PAPER), name == "batch") for name in ("ordinary", "batch")}
+
+    def bare(name: str) -> dict[str, float]:
+        return {name: loops[name].round_ms(run.path)}
+
+    ms = interleave(
+        repeats,
+        partial(bare, "ordinary"),
+        lambda: {"in process": product_round_ms(PAPER, overrides, in_process=True)},
+        partial(bare, "batch"),
+        lambda: {"federated": product_round_ms(PAPER, overrides, in_process=False)},
+        lambda: {"empty": empty_round_ms(run)},
+    )
+    here, federated, empty = ms["in process"], ms["federated"], ms["empty"]
+    ordinary, batch = ms["ordinary"], ms["batch"]
+    return Outcome(
+        [
+            Ratio("Round in process, over a bare loop with batch setters", here, batch, "ms", 1.3),
+            Ratio("- with ordinary setters", here, ordinary, "ms", 1.3),
+            Ratio(
+                "Federated round, over the batch loop plus an empty HELICS round",
+                federated,
+                batch + empty,
+                "ms",
+                1.3,
+            ),
+            Ratio("- with ordinary setters", federated, ordinary + empty, "ms", 1.3),
+        ]
+    )
