@@ -30,6 +30,11 @@ class DeviceState:
     q_per_p: Floats
     """(D,) the largest |q| / p; infinite where the power factor is free."""
 
+    @cached_property
+    def curved(self) -> Ints:
+        """The devices whose set is more than a box."""
+        return np.flatnonzero(np.isfinite(self.kva) | np.isfinite(self.q_per_p))
+
     def select(self, which: Ints) -> "DeviceState":
         return DeviceState(*(getattr(self, field.name)[which] for field in fields(self)))
 
@@ -43,7 +48,13 @@ class DeviceKind:
 
     def project(self, point: Floats, metric: Floats, state: DeviceState) -> Floats:
         """The feasible set-points that minimise ``sum(metric * (u - point)^2)``."""
-        return project(point, metric, state.low, state.high, state.kva, state.q_per_p)
+        result = np.minimum(np.maximum(point, state.low), state.high)
+        if (curved := state.curved).size:
+            parts = (
+                part[curved] for part in (metric, state.low, state.high, state.kva, state.q_per_p)
+            )
+            result[..., curved, :] = project(point[..., curved, :], *parts)
+        return result
 
     def cost(self, setpoints: Floats, state: DeviceState) -> Floats:
         """(D,)"""
@@ -104,6 +115,10 @@ class Fleet:
         groups = [(name, np.flatnonzero(names == name)) for name in sorted(set(self.kinds) - {""})]
         return [(load_kind(name), which, self.state.select(which)) for name, which in groups]
 
+    @cached_property
+    def _ones(self) -> Floats:
+        return np.ones_like(self.state.weight)
+
     def select(self, which: Ints) -> "Fleet":
         kinds = tuple(self.kinds[k] for k in which) if self.kinds else ()
         return Fleet(self.state.select(which), kinds)
@@ -113,7 +128,7 @@ class Fleet:
 
     def project(self, point: Floats) -> Floats:
         """(D, 2) the nearest feasible set-points."""
-        metric = np.ones_like(point)
+        metric = self._ones
         result = BUILT_IN.project(point, metric, self.state)
         for kind, which, state in self._custom:
             result[which] = kind.project(point[which], metric[which], state)
@@ -142,7 +157,7 @@ class Fleet:
         `step` is a number, or (D, 2).
         """
         own = self.state
-        metric = np.ones_like(setpoints) / step
+        metric = self._ones / step
         gradient = 2 * own.weight * (setpoints - own.preferred) + price
         result = BUILT_IN.project(setpoints - step * gradient, metric, own)
         for kind, which, state in self._custom:

@@ -31,14 +31,14 @@ class _Pattern:
         )
         starts = np.searchsorted(places, np.arange(width + 1) * height).astype(np.int32)
         indices = (places % max(height, 1)).astype(np.int32)
-        self._matrix = sparse.csc_array((np.zeros(len(places)), indices, starts), (height, width))
+        self.matrix = sparse.csc_array((np.zeros(len(places)), indices, starts), (height, width))
 
     def fill(self, direct: Complexes, conjugate: Complexes) -> sparse.csc_array:
         """The matrix of ``z -> direct z + conjugate conj(z)``, block by block."""
         plus, minus = (direct + conjugate)[self._keep], (direct - conjugate)[self._keep]
         values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
-        self._matrix.data[:] = np.bincount(self._slot, values, len(self._matrix.data))
-        return self._matrix
+        self.matrix.data[:] = np.bincount(self._slot, values, len(self.matrix.data))
+        return self.matrix
 
 
 class _Jacobian:
@@ -70,6 +70,8 @@ class _Jacobian:
             (np.zeros(len(columns)), columns, 2 * self._monitors.indptr),
             (entries.shape[0], 2 * size),
         )
+        self.input = self._input.matrix
+        self.input_t, self.output_t = self.input.T, self.output.T  # Views of the same values.
         self._y: sparse.csr_array | None = None
 
     def _take_network(self, y: sparse.csr_array) -> None:
@@ -101,7 +103,7 @@ class _Jacobian:
         conjugate = (np.conj(power) - np.conj(slope) * size / 2) / np.conj(volts) ** 2
         per_kva = live * self._area.injections.leg_share / np.conj(volts)
         per_kva = np.concatenate([per_kva, -per_kva]) * self._scale[self._input_rows]
-        self.input = self._input.fill(np.zeros_like(per_kva), per_kva)
+        self._input.fill(np.zeros_like(per_kva), per_kva)
         phasors = self._monitors @ measurement.v_pu
         self.output.data[:] = (2 * phasors[self._monitor_rows] * self._monitor_scale).view(float)
         scale = self._scale[self._rows]
@@ -143,7 +145,7 @@ class ExactRegion:
         schur = weights[self._ports].T.copy()
         weights *= -1
         weights[self._ports] = np.eye(len(self._ports))
-        self._port_rows = (self._jacobian.input.T @ weights).T
+        self._port_rows = (self._jacobian.input_t @ weights).T
         return schur
 
     def port_rows(self) -> Floats:
@@ -155,10 +157,10 @@ class ExactRegion:
         return self._jacobian.output @ self._factor.solve(right)
 
     def rows(self, duals: Floats) -> tuple[Floats, Floats]:
-        weights = self._factor.solve(self._jacobian.output.T @ duals, "T")
+        weights = self._factor.solve(self._jacobian.output_t @ duals, "T")
         sums = weights[self._ports]
         weights[self._inner :] = 0
-        return self._jacobian.input.T @ weights, sums
+        return self._jacobian.input_t @ weights, sums
 
     def sums(self, duals: Floats) -> Floats:
         return self.rows(duals)[1]
@@ -196,7 +198,7 @@ class ExactCentral:
         return self._jacobian.output @ change, change[self._ports]
 
     def prices(self, duals: Floats, sums: Floats) -> tuple[Floats, Floats]:
-        right = self._jacobian.output.T @ duals
+        right = self._jacobian.output_t @ duals
         right[self._ports] += sums
         weights = self._factor.solve(right, "T")
-        return self._jacobian.input.T @ weights, weights[self._ports]
+        return self._jacobian.input_t @ weights, weights[self._ports]

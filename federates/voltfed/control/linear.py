@@ -18,10 +18,14 @@ from voltfed.network.tree import renumbering, subtree_ends
 
 
 def _complex(pairs: Floats) -> Complexes:
+    if pairs.ndim == 1:
+        return np.ascontiguousarray(pairs).view(complex)
     return pairs[0::2] + 1j * pairs[1::2]
 
 
 def _pairs(values: np.ndarray) -> Floats:
+    if values.ndim == 1:
+        return values.astype(complex, copy=False).view(float)
     result = np.empty((2 * len(values), *values.shape[1:]))
     result[0::2], result[1::2] = values.real, values.imag
     return result
@@ -50,7 +54,10 @@ class RadialSums:
         self._path_steps = sparse.csr_array(self._steps @ self._drop.T)
         self.ports, self.monitors = place[area.ports], place[area.monitors.node]
         self._monitor_nodes = area.monitors.node
-        self._z_monitored = radial.z_pu[area.monitors.node]
+        self._z_monitored = radial.z_pu[area.monitors.node].conj()
+        self._last = self._end - 1
+        inner = np.flatnonzero(self._end[self.ports] < size)
+        self._port_ends = inner, self._end[self.ports][inner]
 
         legs = area.injections
         phasor = np.append(radial.phasor, 0)
@@ -69,16 +76,16 @@ class RadialSums:
     def update(self, measurement: Measurement) -> None:
         """Take the improved gradient's two factors from the measured voltages and flows."""
         if self._improved:
-            v = measurement.v_pu
-            drop = self._z_monitored @ np.conj(measurement.flows_kva / (v + 1e-30))
-            ratio = drop / (v[self._monitor_nodes] + drop + 1e-30)
+            v = measurement.v_pu + 1e-30
+            drop = (self._z_monitored @ (measurement.flows_kva / v)).conj()
+            ratio = drop / (v[self._monitor_nodes] + drop)
             self.above = 1 - (ratio.real**2 + ratio.imag**2)
             self.own = 1 - ratio
 
     def below(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` over each node's subtree."""
         running = values.cumsum(axis=0)
-        return running[self._end - 1] - running + values
+        return running[self._last] - running + values
 
     def voltages(self, injected_kva: Complexes, at_ports: Floats | None) -> tuple[Floats, Floats]:
         """The change of squared voltage at the monitors and ports, given that above a region."""
@@ -106,8 +113,8 @@ class RadialSums:
         steps = self._path_steps @ load
         if at_ports is not None:
             steps[self.ports] += at_ports
-            inner = self._end[self.ports] < len(steps)
-            steps[self._end[self.ports][inner]] -= at_ports[inner]
+            inner, ends = self._port_ends
+            steps[ends] -= at_ports[inner]
         return steps.cumsum(axis=0)
 
     def device_prices(self, node_prices: Complexes) -> Floats:

@@ -152,6 +152,7 @@ class AreaPlan:
         self._direction = d_price.reshape(-1, 2), d_duals
         price = self._price + lengths[:, None, None] * self._direction[0]
         answers = self._respond(price)
+        self._probed = dict(zip(lengths.tolist(), answers, strict=True))
         moved, start = answers - self.setpoints, self.measurement.setpoints
         pull = price + self._damping * (answers + self.setpoints - 2 * self._centre)
         costs = self._fleet.cost(answers) - self._fleet.cost(self.setpoints)
@@ -164,7 +165,8 @@ class AreaPlan:
         """Take the probed step. Returns du (2D,), the plan less the measured set-points."""
         self._price = self._price + length * self._direction[0]
         self.duals[self.rows] = np.maximum(self.duals[self.rows] + length * self._direction[1], 0)
-        self.setpoints = self._respond(self._price)
+        probed = self._probed.get(length)
+        self.setpoints = self._respond(self._price) if probed is None else probed
         return (self.setpoints - self.measurement.setpoints).ravel()
 
     def check(self, dv: Floats) -> tuple[Ints, Floats, Outlook]:

@@ -74,7 +74,7 @@ class Planner:
         self._softness = softness(settings)
         self._strain = STRAIN * settings.cost_scale
         self._curvature = self._reach = 0.0
-        self._changed_round = -1.0
+        self._problem: tuple[float, ...] = ()
         self._plans = self._retreats = 0
 
     def plan(
@@ -83,8 +83,8 @@ class Planner:
         """Plan from the measurement behind these summaries, with the regions that gave one."""
         table = np.array([own, *regions.values()])
         total, worst = Summary(*table.sum(axis=0)), Summary(*table.max(axis=0))
-        if worst.changed_round != self._changed_round:
-            self._changed_round, self._plans, self._curvature = worst.changed_round, 0, 0.0
+        if (problem := (worst.changed_round, *regions)) != self._problem:
+            self._problem, self._plans, self._curvature = problem, 0, 0.0
             self._reach = FIRST_REACH * self._settings.cost_scale
         if total.solved < len(table):
             self._retreats += 1
@@ -147,8 +147,7 @@ class Planner:
     def _solve(
         self, regions: list[int], stance: Stance
     ) -> Generator[Request, Answers, tuple[Floats, int]]:
-        """Maximise the model's dual: each area's outlook, and the iterations, or 0 if it gave up."""
-        self._damping = stance.damping  # DEBUG
+        """Maximise the model's dual: each area's outlook, and the iterations (0: gave up)."""
         answers = yield Kind.LINEARISE, {k: [np.array(stance)] for k in regions}
         schur = [np.zeros(0)] * len(self._sizes)
         added = {}

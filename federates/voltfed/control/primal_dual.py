@@ -39,7 +39,7 @@ class _AreaSteps:
         self._settings = settings
         self._monitors = len(area.monitors.names)
         self.duals: Floats = np.zeros(2 * self._monitors)
-        self._own_steps = np.tile(stiffness, 2) / (1 + settings.lag_rounds)
+        self._own_steps = 1.5 * np.tile(stiffness, 2) / (1 + settings.lag_rounds)
         self._deviation: Floats | None = None
         self._changed_round = 0
         self.progress = Progress(0, np.inf, 0, 0, 0)

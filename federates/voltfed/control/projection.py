@@ -11,42 +11,39 @@ def project(
     """The feasible (p, q) that minimises ``sum(metric * (u - point)^2)``, for each device.
 
     `point` is (..., D, 2); `metric`, `low` and `high` are (D, 2); `kva` and `q_per_p` are (D,) and
-    infinite where there is no disc or no cone ``|q| <= q_per_p * p``. With either, the q range is
+    infinite where there is no disc or no cone ``|q| <= q_per_p * p``. The q range is
     symmetric, and with a cone p is not negative.
 
     For a given p the best q is a clip to a cap that is concave in p, so what remains is convex in p
     alone. Its minimum is on the cap's rising side, its flat top or its falling side, and the bounds
     on p are then one more clip.
     """
-    result = np.minimum(np.maximum(point, low), high)
-    curved = np.flatnonzero(np.isfinite(kva) | np.isfinite(q_per_p))
-    if not curved.size:
-        return result
-    p, q = point[..., curved, 0], point[..., curved, 1]
-    a, b = metric[curved].T
-    radius, slope = np.minimum(kva[curved], 1e12), np.minimum(q_per_p[curved], 1e12)
-    has_cone = np.isfinite(q_per_p[curved])
-    size = abs(q)
+    p, q = point[..., 0], point[..., 1]
+    a, b = metric.T
+    radius, slope = np.minimum(kva, 1e12), np.minimum(q_per_p, 1e12)
+    has_cone, size = q_per_p < np.inf, abs(q)
 
-    top = np.minimum(high[curved, 1], radius * slope / np.hypot(1, slope))
+    top = np.minimum(high[:, 1], radius * slope / np.hypot(1, slope))
     right = np.sqrt(np.maximum(radius**2 - top**2, 0))
     left = np.where(has_cone, top / np.maximum(slope, 1e-300), -right)
     on_disc = p * _shrink(p, size, a, b, radius)
     on_cone = np.maximum((a * p + b * slope * size) / (a + b * slope**2), p)
     rising = np.minimum(np.where(has_cone, on_cone, on_disc), left)
     best = np.where(p < left, rising, np.where(p > right, np.maximum(on_disc, right), p))
-    best = np.clip(best, np.maximum(low[curved, 0], -radius), np.minimum(high[curved, 0], radius))
+    best = np.minimum(
+        np.maximum(best, np.maximum(low[:, 0], -radius)), np.minimum(high[:, 0], radius)
+    )
     cap = np.minimum(top, np.sqrt(np.maximum(radius**2 - best**2, 0)))
     cap = np.where(has_cone, np.minimum(cap, slope * best), cap)
-    result[..., curved, 0] = best
-    result[..., curved, 1] = np.sign(q) * np.minimum(size, cap)
+    result = np.empty_like(point)
+    result[..., 0], result[..., 1] = best, np.copysign(np.minimum(size, cap), q)
     return result
 
 
 def _shrink(p: Floats, q: Floats, a: Floats, b: Floats, radius: Floats) -> Floats:
     """The factor on p of the weighted projection onto the disc, by Newton on its multiplier."""
     radius = np.maximum(radius, 1e-12)
-    if np.array_equal(a, b):
+    if (a == b).all():
         return radius / np.maximum(np.hypot(p, q), radius)
     multiplier = np.zeros_like(p)
     for _ in range(40):

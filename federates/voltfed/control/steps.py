@@ -14,7 +14,7 @@ def node_stiffness(gradient: CentralGradient, measurement: Measurement) -> Float
 
     It is the inverse diagonal of the dual's Hessian ``G W^-1 G^T / 2``, estimated from random
     probes of a whole feeder's `gradient`. The Hessian of n active limits, scaled by it, has a norm
-    of at most n, so a dual step of stiffness / n is stable.
+    of at most n, so a dual step of under 2 * stiffness / n is stable.
     """
     gradient.update(measurement, [])
     root = (2 * measurement.conditions.fleet.state.weight.ravel()) ** -0.5

@@ -202,8 +202,8 @@ class Grid:
         when = f" in load step {self._step}" if self.plant.step_ns else ""
         after = ", even with the devices backed off" if self.plant.controlled else ""
         return (
-            f"the power flow of {self.plant.circuit.feeder.name} diverges{when}{after}: the load or "
-            "the generation is more than the feeder can carry (see feeder.load_scale)"
+            f"the power flow of {self.plant.circuit.feeder.name} diverges{when}{after}: the load "
+            "or the generation is more than the feeder can carry (see feeder.load_scale)"
         )
 
     def _next_change_ns(self, now_ns: int) -> int:

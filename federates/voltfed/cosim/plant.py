@@ -13,6 +13,9 @@ from voltfed.cosim.records import Checkpoint
 from voltfed.network.injections import law_factors
 from voltfed.opendss.circuit import Circuit
 
+COLLAPSED = 0.3
+"""Below this share of the highest voltage, OpenDSS converges only by making loads impedances."""
+
 
 @dataclass(frozen=True)
 class Event:
@@ -47,6 +50,8 @@ class Plant:
         self._deviation: Floats = np.zeros((len(devices), 2))
         self._index = {name: k for k, name in enumerate(circuit.names)}
         self._generation = np.flatnonzero(circuit.kinds != "load")
+        no_load = abs(circuit.feeder.no_load_pu)
+        self._live = no_load > 0.7 * no_load.max()
         self.controlled = False
         self.changed = True
         """Something other than set-points has changed since this was last cleared."""
@@ -121,15 +126,20 @@ class Plant:
         self._deviation = self.setpoints - self.fleet.state.preferred
 
     def solve(self) -> bool:
-        """One power flow. False if it diverges."""
+        """One power flow. False if it diverges, or ends with a part of the feeder collapsed."""
         power = self.nominal.copy()
         if self.controlled:
             power[self.devices] = self.setpoints
         self.circuit.set_power(power, self._panel_kw)
         if not self.circuit.solve():
             return False
-        self.v_pu = self.circuit.voltages_pu()
+        v_pu = self.circuit.voltages_pu()
         self.changed |= self.circuit.switchgear.look()
+        live = abs(v_pu)[self._live]
+        if live.min() < COLLAPSED * live.max() and not self.circuit.switchgear.any_open():
+            self.circuit.start_from(self.v_pu)
+            return False
+        self.v_pu = v_pu
         return True
 
     def freeze_controls(self) -> None:

@@ -36,5 +36,5 @@ class TapBlocking:
     def follow(self, duals: Floats) -> None:
         """`duals` is (2, M): of the lower limits, then of the upper."""
         for regulator, below, raises in self._regulators:
-            low, high = duals[:, below].any(axis=1)
+            low, high = (bool(side[below].any()) for side in duals)
             self._switchgear.block(regulator, *((high, low) if raises else (low, high)))

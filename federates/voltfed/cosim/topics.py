@@ -109,7 +109,7 @@ def unstamp(topic: Topic, vector: Floats, gaps: bool = False) -> tuple[int, Floa
     if len(vector) != expected if expected else len(vector) < len(HEADER):
         wanted = expected or f"at least {len(HEADER)}"
         raise MessageError(f"{topic.key} has {len(vector)} values, where {wanted} were expected")
-    if not abs(vector).max() < 1e45:
+    if not np.vdot(vector, vector) < 1e90:
         bad = ~(abs(vector) < 1e45)
         if gaps:
             bad[len(HEADER) :] &= ~np.isnan(vector[len(HEADER) :])

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-import networkx as nx
 import numpy as np
 
 from voltfed.arrays import Bools, Floats, Ints
@@ -42,6 +41,8 @@ def renumbering(kept: Ints, size: int) -> Ints:
 
 def in_tree_order(feeder: Feeder) -> tuple[Feeder, Tree]:
     """The part of `feeder` that is joined to its source, with buses in depth-first order."""
+    import networkx as nx  # Controllers never get here, and start sooner without it.
+
     graph = nx.Graph()
     graph.add_node(feeder.source_bus)
     for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):

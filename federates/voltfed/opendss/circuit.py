@@ -42,6 +42,7 @@ class Circuit:
         self.ratings = [reader.read(name) for name in names]
         self._index = np.array([self._class_index(name) for name in names], np.int64)
         self._as_load: Bools = self.kinds == "load"
+        self._is_pv: Bools = self.kinds == "pvsystem"
         self._loads = np.zeros(0, np.int64)
         self._batch: Any = None
         self._set: Floats = np.full((len(names), 2), np.nan)
@@ -101,23 +102,22 @@ class Circuit:
         working[injections.leg_element] = np.maximum(volts, 1e-3)
         voltages = self.voltages_pu()
         replaced = {self.names[k] for k in elements if not self._as_load[k]}
-        for k in elements:
-            name = self.names[k]
-            limits = {key: value * working[k] for key, value in edits.CONSTANT_POWER.items()}
-            if name in replaced:
-                place = edits.connection(dss, name)
-                dss.CktElement.Enabled(False)
-                name = f"load.voltfed_device_{k}"
-                edits.command(dss, "new", name, **place, kw=0, kvar=0, status="fixed")
-                self._index[k], self._as_load[k], self._set[k] = (
-                    self._class_index(name),
-                    True,
-                    np.nan,
-                )
-            edits.command(dss, "edit", name, **{**limits, "model": 1})
+        for k in elements[~self._as_load[elements]]:
+            place = edits.connection(dss, self.names[k])
+            dss.CktElement.Enabled(False)
+            name = f"load.voltfed_device_{k}"
+            edits.command(dss, "new", name, **place, kw=0, kvar=0, status="fixed")
+            self._index[k], self._as_load[k], self._set[k] = self._class_index(name), True, np.nan
+        band, scale = edits.CONSTANT_POWER, working[elements]
+        self._batches.Load.batch(idx=self._index[elements] - 1).edit(
+            Model=1,
+            VMinpu=band["vminpu"] * scale,
+            VLowpu=band["vlowpu"] * scale,
+            VMaxpu=band["vmaxpu"] * scale,
+        )
         if replaced:
             self._release_controls(replaced)
-        self._find_nodes()
+            self._find_nodes()
         self.start_from(voltages)
 
     def _release_controls(self, replaced: set[str]) -> None:
@@ -141,9 +141,8 @@ class Circuit:
     def set_power(self, power: Floats, panel_kw: Floats) -> None:
         """Give each element its (E, 2) kW and kvar injected; uncontrolled PV, its `panel_kw`."""
         dss = self.dss
-        target = np.where(
-            (self.kinds == "pvsystem")[:, None] & ~self._as_load[:, None], panel_kw[:, None], power
-        )
+        target, own_pv = power.copy(), self._is_pv & ~self._as_load
+        target[own_pv] = panel_kw[own_pv, None]
         differs = target != self._set
         changed = differs[:, 0] | differs[:, 1]
         self._set = target

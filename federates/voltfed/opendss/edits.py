@@ -1,6 +1,6 @@
 """Changes that a scenario makes to a loaded model, before it is read as arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from voltfed.errors import InputError
@@ -76,6 +76,13 @@ def set_source(dss: Any, v_pu: float | None, angle_deg: float | None = None) -> 
         dss.Vsources.AngleDeg(angle_deg)
 
 
+def silence_sources(dss: Any, buses: Collection[str]) -> None:
+    """Take the voltage off the sources at `buses`, so that what they feed counts in no total."""
+    for name in enabled_elements(dss, "vsource"):
+        if dss.CktElement.BusNames()[0].partition(".")[0].lower() in buses:
+            command(dss, "edit", name, pu=0)
+
+
 def drop_delta_loads(dss: Any) -> None:
     for name in enabled_elements(dss, "load"):
         if connection(dss, name)["conn"] == "delta":
@@ -130,6 +137,8 @@ def sites(dss: Any, bus: str | None, at_loads: str | None) -> list[tuple[str, di
     present = [str(number) for number in sorted(dss.Bus.Nodes()) if number <= 3]
     if not set(numbers) <= set(present):
         raise InputError(f"bus: {name} has the phases {', '.join(present)}, not all of {bus!r}")
+    if len(set(numbers)) < len(numbers):
+        raise InputError(f"bus: {bus!r} names a phase twice")
     numbers = numbers or present
     kv = dss.Bus.kVBase() * (3**0.5 if len(numbers) > 1 else 1)
     place = {"phases": len(numbers), "bus1": ".".join([name, *numbers]), "conn": "wye", "kv": kv}

@@ -76,6 +76,10 @@ class Switchgear:
         for name in self._open:
             self.switch(name, closed=False)
 
+    def any_open(self) -> bool:
+        """Whether a switch or a protective device may have cut a part of the feeder off."""
+        return any(p[0] for name, p in self._positions.items() if not name.startswith("capacitor."))
+
     def _is_open(self) -> bool:
         element = self._dss.CktElement
         return any(element.IsOpen(k + 1, 0) for k in range(element.NumTerminals()))
