@@ -9,7 +9,7 @@ from voltfed.errors import RunError
 Steps = tuple[float, float]
 """The primal and the dual step size."""
 
-BEST_STEPS: Steps = (3e-3, 1e-5)
+BEST_STEPS: Steps = (8.3e-3, 2e-5)
 """From ``python -m benchmarks --only search``."""
 MOST_ROUNDS = 1500
 VIOLATION_PU, EXCESS_COST = 1e-4, 1e-3

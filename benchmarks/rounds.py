@@ -12,15 +12,26 @@ import numpy as np
 from benchmarks.bare import BareLoop
 from benchmarks.empty import Script, run_empty
 from benchmarks.runs import PAPER, WARM_UP, Run, fixed_rounds, study_of
-from benchmarks.table import Outcome, Ratio, interleave
+from benchmarks.table import Outcome, Ratio, interleave, spread
+from voltfed.arrays import Floats
 from voltfed.errors import RunError
 from voltfed_runner import api
+from voltfed_runner.scenario.loading import ScenarioSource
 
 _OUTPUT = {"output.report": False, "output.round_voltages": False}
 
 
-def product_round_ms(source: str, overrides: Mapping[str, Any], in_process: bool) -> float:
-    """Wall time a round of ``voltfed run``, result files included, from its reports of progress."""
+def product_round_ms(
+    source: ScenarioSource,
+    overrides: Mapping[str, Any],
+    in_process: bool,
+    skip: int = WARM_UP,
+    parts: int = 1,
+) -> Floats:
+    """(parts,) wall time a round of ``voltfed run``, result files included, in each part of a run.
+
+    It comes from the run's reports of progress after the first `skip` rounds.
+    """
     seen: dict[int, float] = {}
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         out = Path(scratch, "out")
@@ -32,10 +43,12 @@ def product_round_ms(source: str, overrides: Mapping[str, Any], in_process: bool
             resume=False,
             on_progress=lambda round, *_: seen.update({round: time.perf_counter()}),
         )
-    steady = [round for round in seen if round >= WARM_UP]
-    if len(steady) < 2:
+    steady = np.array([report for report in seen.items() if report[0] >= skip])
+    if len(steady) <= parts:
         raise RunError("the run was too short to time")
-    return 1e3 * (seen[steady[-1]] - seen[steady[0]]) / (steady[-1] - steady[0])
+    edges = np.linspace(0, len(steady) - 1, parts + 1).round().astype(int)
+    rounds, seconds = np.diff(steady[edges], axis=0).T
+    return 1e3 * seconds / rounds
 
 
 def empty_round_ms(run: Run) -> float:
@@ -56,9 +69,9 @@ def measure(quick: bool) -> Outcome:
     ms = interleave(
         repeats,
         partial(bare, "ordinary"),
-        lambda: {"in process": product_round_ms(PAPER, overrides, in_process=True)},
+        lambda: {"in process": product_round_ms(PAPER, overrides, in_process=True)[0]},
         partial(bare, "batch"),
-        lambda: {"federated": product_round_ms(PAPER, overrides, in_process=False)},
+        lambda: {"federated": product_round_ms(PAPER, overrides, in_process=False)[0]},
         lambda: {"empty": empty_round_ms(run)},
     )
     here, federated, empty = ms["in process"], ms["federated"], ms["empty"]
@@ -75,5 +88,6 @@ def measure(quick: bool) -> Outcome:
                 1.3,
             ),
             Ratio("- with ordinary setters", federated, ordinary + empty, "ms", 1.3),
-        ]
+        ],
+        [f"The empty HELICS round takes {spread(empty)} ms."],
     )
