@@ -62,6 +62,8 @@ class Hierarchy:
 
     def __init__(self, study):
         self.study = study
+        study.circuit.switchgear.freeze()
+        study.plant.changed = True
         packet = study.grid(Log()).act(0, [])
         self.shares = [share for _, share in study.areas]
         self.measurements = []

@@ -72,7 +72,7 @@ def projection_slope(
     curved = np.flatnonzero((np.isfinite(kva) | np.isfinite(q_per_p)) & ~free.any(axis=1))
     if curved.size:
         u, force = result[curved], push[curved]
-        radius = np.maximum(np.hypot(*u.T), 1e-300)
+        radius = np.maximum(np.hypot(*u.T), 1e-12)
         strength = np.maximum(np.hypot(*force.T), 1e-300)
         tangent = force[:, ::-1] * [-1, 1] / strength[:, None]
         on_edge = abs((tangent * u).sum(axis=1)) < 1e-7 * radius

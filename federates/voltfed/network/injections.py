@@ -25,12 +25,12 @@ class Law:
     v_max: float = 1e3
     v_cutoff: float = 0.0
     """The element fades out below this."""
-    q_nominal_outside: bool = False
-    """Outside the band q is its nominal reactance, with a jump at the edge."""
+    fixed_q: bool = False
+    """OpenDSS's models 6 and 7: an impedance from the edges of the band, with q's nominal."""
 
     def row(self) -> list[float]:
         pairs = [*self.impedance, *self.current, *self.power, *self.exponent]
-        return [*pairs, self.v_low, self.v_min, self.v_max, self.v_cutoff, self.q_nominal_outside]
+        return [*pairs, self.v_low, self.v_min, self.v_max, self.v_cutoff, self.fixed_q]
 
 
 def law_factors(laws: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
@@ -43,11 +43,12 @@ def law_factors(laws: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
     slope = 2 * z * v + i + exponent * curved / v
     outside = (v <= np.maximum(v_min, low)) | (v > v_max)
     if outside.any():
-        gain = (i * (1 - low) + c * (1 / np.maximum(v_min, 1e-9) - low)) / np.maximum(
-            v_min - low, 1e-9
-        )
-        amps = (i + c) * low + gain * (v - low)
-        nominal = (v <= low) | ((laws[:, 12, None] > 0) & np.array([False, True]))
+        fixed_q = laws[:, 12, None] > 0
+        start = np.where(fixed_q, 0, low)
+        rise = i * (1 - start) + c * (1 / np.maximum(v_min, 1e-9) - start)
+        gain = rise / np.maximum(v_min - start, 1e-9)
+        amps = (i + c) * start + gain * (v - start)
+        nominal = (v <= low) | (fixed_q & np.array([False, True]))
         between = (v <= v_min) & ~nominal
         admittance = np.where(nominal, 1.0, z + i / v_max + c / v_max**2)
         value = np.where(outside, np.where(between, z * v + amps, admittance * v) * v, value)

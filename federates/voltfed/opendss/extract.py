@@ -129,10 +129,8 @@ def _load_law(dss: Any) -> Law:
         zp, ip, pp, zq, iq, pq, cutoff = load.ZipV()
         shape = {"impedance": (zp, zq), "current": (ip, iq), "power": (pp, pq), "v_cutoff": cutoff}
     fixed_q = model in (6, 7)
-    v_low = 0.0 if fixed_q else float(dss.Properties.Value("vlowpu"))
-    return Law(
-        **shape, v_low=v_low, v_min=load.Vminpu(), v_max=load.Vmaxpu(), q_nominal_outside=fixed_q
-    )
+    v_low = float(dss.Properties.Value("vlowpu"))
+    return Law(**shape, v_low=v_low, v_min=load.Vminpu(), v_max=load.Vmaxpu(), fixed_q=fixed_q)
 
 
 def _generation_law(dss: Any) -> Law:

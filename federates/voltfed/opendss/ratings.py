@@ -123,7 +123,8 @@ class RatingReader:
         fixed = self._text("status").startswith("f")
         factor = 1.0 if fixed else self._dss.Solution.GenMult()
         kw, kvar, kva, kvar_max = map(self._number, ("kw", "kvar", "kva", "maxkvar"))
-        shape = self._shape("" if fixed else self._shape_name())
+        own = self._text("yearly") if self._mode == "yearly" else self._shape_name()
+        shape = self._shape("" if fixed else own)
         kva = max(kva, float(np.hypot(kw, kvar)) * factor)
         return Rating(kw * factor, kvar * factor, shape, kva=kva, kvar_max=max(kvar_max, abs(kvar)))
 
