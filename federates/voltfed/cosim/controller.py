@@ -123,7 +123,7 @@ class Controller(ABC):
             self._measurement = latest
         elif step < 2:
             received = [
-                topics.unstamp(topic, packet[topic.key])[1]
+                self._of_this_round(topic, packet[topic.key])
                 for _, topic in self._model_topics
                 for packet in packets
                 if topic.key in packet
@@ -135,6 +135,12 @@ class Controller(ABC):
                 self._measurement = replace(latest, v_squared=v_squared)
             return step == 1
         return True
+
+    def _of_this_round(self, topic: Topic, vector: Floats) -> Floats:
+        stamp, body = topics.unstamp(topic, vector)
+        if stamp != self._round:
+            raise MessageError(f"{topic.key} is stamped round {stamp}, not {self._round}")
+        return body
 
 
 def round_to_period(time_s: float, period_ns: int) -> int:
