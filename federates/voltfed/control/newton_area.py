@@ -12,7 +12,7 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.margins import JumpMargins
-from voltfed.control.measurement import Measurement
+from voltfed.control.measurement import Conditions, Measurement
 from voltfed.control.settings import Settings
 from voltfed.network.area import Area
 
@@ -32,6 +32,8 @@ class Summary(NamedTuple):
     round: float
     applied_round: float
     changed_round: float
+    restated: float
+    """1 if the loads, the limits or the devices' bounds have changed, and not just the network."""
     solved: float
     violation_pu: float
     dual_sum: float
@@ -83,6 +85,8 @@ class AreaPlan:
         self._softness = softness(settings)
         self._margins = JumpMargins(area)
         self._changed_round = 0
+        self._conditions: Conditions | None = None
+        self._loads = np.char.startswith(np.array(area.injections.names, str), "load.")
         self.duals: Floats = np.zeros(len(self._group))
         self.rows: Ints = np.zeros(0, np.int64)
         self._predicted: tuple[Floats, float] | None = None
@@ -90,17 +94,19 @@ class AreaPlan:
 
     def summarise(self, measurement: Measurement) -> Summary:
         """Take `measurement` as the point that the next plan starts from."""
-        self.measurement = measurement
-        conditions = measurement.conditions
+        self.measurement, conditions = measurement, measurement.conditions
+        restated = self._conditions is not conditions and self._restates(conditions)
+        self._conditions = conditions
         self._fleet = fleet = conditions.fleet
-        stamps = (measurement.round, measurement.applied_round, conditions.round)
+        stamps = (measurement.round, measurement.applied_round, conditions.round, restated)
         if not measurement.solved:
             return Summary(*stamps, *[0.0] * (len(Summary._fields) - len(stamps)))
         self._safe = measurement.setpoints - fleet.state.preferred
         excess, bend, last_step = conditions.excess(measurement.v_squared), 0.0, 0.0
         if conditions.round != self._changed_round:
             self._changed_round = conditions.round
-            self._margins.reset()
+            if restated:
+                self._margins.reset()
         elif self._predicted:
             expected, last_step = self._predicted
             bend = float(self.duals @ (excess + self._margins.values - expected))
@@ -213,6 +219,14 @@ class AreaPlan:
         if safe is None or attempt > 3:
             safe = self._fleet.project(np.zeros_like(preferred)) - preferred
         return (self.measurement.setpoints - preferred + safe) / 2
+
+    def _restates(self, new: Conditions) -> bool:
+        def demand(c: Conditions) -> Floats:
+            state, limits = c.fleet.state, (c.v_min_pu, c.v_max_pu)
+            parts = [limits, state.preferred, state.low, state.high, c.nominal_kva[self._loads]]
+            return np.concatenate(parts, axis=None)
+
+        return self._conditions is None or not np.array_equal(demand(self._conditions), demand(new))
 
     def _respond(self, price: Floats) -> Floats:
         return self._fleet.respond(price, self._centre, self._damping)

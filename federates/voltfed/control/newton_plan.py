@@ -33,7 +33,7 @@ FIRST_REACH = 100.0
 STRAIN = 1e5
 """In the same unit: duals beyond which limits are taken to be out of reach."""
 MOST_PLANS = 40
-"""Plans under unchanged conditions, after which the CC reports that it has stalled."""
+"""Plans for one load and one set of limits, after which the CC reports that it has stalled."""
 
 Request = tuple[Kind, dict[int, list[ArrayLike]]]
 Answers = dict[int, Frame]
@@ -74,17 +74,28 @@ class Planner:
         self._softness = softness(settings)
         self._strain = STRAIN * settings.cost_scale
         self._curvature = self._reach = 0.0
-        self._problem: tuple[float, ...] = ()
+        self._regions: list[int] | None = None
+        self._judged_round: float | None = None
         self._plans = self._retreats = 0
 
     def plan(
         self, own: Summary, regions: dict[int, Summary]
     ) -> Generator[Request, Answers, Decision]:
         """Plan from the measurement behind these summaries, with the regions that gave one."""
+        decision = yield from self._decide(own, regions)
+        if decision.verdict != Verdict.RUNNING:
+            self._judged_round = own.changed_round
+        return decision
+
+    def _decide(
+        self, own: Summary, regions: dict[int, Summary]
+    ) -> Generator[Request, Answers, Decision]:
         table = np.array([own, *regions.values()])
         total, worst = Summary(*table.sum(axis=0)), Summary(*table.max(axis=0))
-        if (problem := (worst.changed_round, *regions)) != self._problem:
-            self._problem, self._plans, self._curvature = problem, 0, 0.0
+        judged_before = self._judged_round not in (None, worst.changed_round)
+        if total.restated or judged_before or list(regions) != self._regions:
+            self._regions, self._judged_round = list(regions), None
+            self._plans, self._curvature = 0, 0.0
             self._reach = FIRST_REACH * self._settings.cost_scale
         if total.solved < len(table):
             self._retreats += 1
@@ -101,8 +112,9 @@ class Planner:
         ahead, peak = Outlook(*outlooks.sum(axis=0)), Outlook(*outlooks.max(axis=0))
         gain = total.cost + total.penalty - ahead.cost - ahead.penalty
         self._plans += 1
-        if peak.violation_pu > OUTSIDE_PU + noise:
+        if peak.violation_pu > max(min(OUTSIDE_PU, worst.violation_pu / 3), 2e-6) + noise:
             settled = peak.relief_pu < OUTSIDE_PU / 2 and self._plans > 1
+            settled &= (peak.violation_pu > OUTSIDE_PU) or (worst.violation_pu <= OUTSIDE_PU)
         else:
             settled = (
                 worst.violation_pu <= peak.violation_pu + 1e-5

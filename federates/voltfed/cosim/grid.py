@@ -185,7 +185,7 @@ class Grid:
         """One round. Returns the conditions, if they have changed."""
         plant = self.plant
         if self._blocking:
-            self._blocking.follow(self._reporter.duals)
+            self._blocking.follow(self._reporter.duals, self._step)
         self.solved = plant.solve()
         self._reporter.round(self._step, time_ns, self.solved)
         self._diverged = 0 if self.solved else self._diverged + 1

@@ -10,7 +10,8 @@ from voltfed.opendss.circuit import Circuit
 
 class TapBlocking:
     """A regulator may not raise while an upper limit binds on its phase below it, nor lower while
-    a lower one does.
+    a lower one does. Where both do, the larger sum of duals decides. A block lasts to the end of
+    the load step, so that no tap can go back and forth within one.
 
     Otherwise the two chase each other: inverters absorb vars, line-drop compensation reads that as
     load and raises the tap, and inverters absorb more, until both are at their ends.
@@ -22,6 +23,9 @@ class TapBlocking:
         phasors = with_ground[monitors.node] - with_ground[monitors.other]
         monitor_bus = feeder.node_bus[monitors.node]
         self._regulators = []
+        self._step = 0
+        self._blocks: set[tuple[int, bool]] = set()
+        """Each a regulator's number, and whether it is the tap's way up that is blocked."""
         for regulator, branch in self._switchgear.regulators():
             windings = branch.nodes.reshape(branch.terminals, -1)
             buses = [feeder.node_bus[nodes.max()] for nodes in windings]
@@ -33,8 +37,12 @@ class TapBlocking:
             raises = buses[regulator.winding - 1] == max(buses)
             self._regulators.append((regulator, np.flatnonzero(below), raises))
 
-    def follow(self, duals: Floats) -> None:
+    def follow(self, duals: Floats, step: int) -> None:
         """`duals` is (2, M): of the lower limits, then of the upper."""
-        for regulator, below, raises in self._regulators:
-            low, high = (bool(side[below].any()) for side in duals)
-            self._switchgear.block(regulator, *((high, low) if raises else (low, high)))
+        if step != self._step:
+            self._step, self._blocks = step, set()
+        for k, (regulator, below, raises) in enumerate(self._regulators):
+            lower, upper = (float(side[below].sum()) for side in duals)
+            if lower != upper:
+                self._blocks.add((k, (upper > lower) == raises))
+            self._switchgear.block(regulator, (k, True) in self._blocks, (k, False) in self._blocks)
