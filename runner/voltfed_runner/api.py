@@ -12,7 +12,7 @@ from voltfed.cosim.in_process import run_in_process
 from voltfed.cosim.records import RoundRecord
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed_runner import federation
-from voltfed_runner.results.folder import claim_folder, release_folder
+from voltfed_runner.results.folder import SUMMARY, claim_folder, release_folder
 from voltfed_runner.results.reader import Results, load_results
 from voltfed_runner.results.writer import ResultWriter, load_checkpoint
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
@@ -36,7 +36,10 @@ def run(
 
     `scenario` is a TOML file, a bundled scenario's name, a .dss master file or a mapping, and
     `overrides` maps dotted keys to values. Without `out`, the files go to a temporary folder that
-    lasts as long as the Results do, and no report is drawn.
+    lasts as long as the Results do, and no report is drawn. Where ``federation.start`` leaves
+    the grid to someone else, the results are theirs: these are empty, with the status "no_grid".
+
+    Run several at once in processes, not threads: OpenDSS can crash outside the main thread.
     """
     scratch = tempfile.TemporaryDirectory(prefix="voltfed-") if out is None else None
     if scratch:
@@ -44,7 +47,10 @@ def run(
     folder = Path(str(out))
     study = prepare(scenario, folder, overrides, force=force, resume=resume, in_process=in_process)
     execute(study, folder, in_process=in_process, resume=resume)
-    results = load_results(folder)
+    if (folder / SUMMARY).exists():
+        results = load_results(folder)
+    else:
+        results = Results(folder, {"status": "no_grid", "rounds": 0, "cost": None})
     if scratch:
         weakref.finalize(results, scratch.cleanup)
     return results
@@ -81,8 +87,17 @@ def prepare(
     scenario = load_scenario(source, overrides)
     if in_process:
         require_federation(scenario)
+    try:
+        (out / SUMMARY).stat()
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot write results to {out}: {cause}") from None
     checkpoint = load_checkpoint(out, scenario.model_dump(mode="json")) if resume else None
     study = Study(scenario, checkpoint)
+    if not in_process:
+        federation.check(study, out, resume=resume)
     if not resume:
         claim_folder(out, force=force)
     return study

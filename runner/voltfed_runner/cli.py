@@ -188,7 +188,8 @@ def schema() -> None:
     """Print the JSON Schema of a scenario, for editors."""
     from voltfed_runner.scenario.model import Scenario
 
-    typer.echo(json.dumps(Scenario.model_json_schema(), indent=1))
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    typer.echo(json.dumps(dialect | Scenario.model_json_schema(), indent=1))
 
 
 def main() -> None:
@@ -198,3 +199,6 @@ def main() -> None:
         for line in str(error).splitlines():
             typer.echo(f"error: {line}", err=True)
         sys.exit(error.exit_status)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {place}{error.strerror or error}")

@@ -30,7 +30,9 @@ def show_progress(series: Time | None) -> Iterator[OnProgress]:
                 return
             due = now + (0.1 if console.is_terminal else _LOG_INTERVAL_S)
             place = f"step {step + 1:,} of {series.steps:,}, " if series else ""
-            text = f"{place}round {round:,}: {v_min:.4f} to {v_max:.4f} pu, cost {cost:,.0f}"
+            text = f"{place}round {round:,}: the power flow diverges"
+            if v_min is not None and v_min > 0:
+                text = f"{place}round {round:,}: {v_min:.4f} to {v_max:.4f} pu, cost {cost:,.0f}"
             bar.update(task, completed=step, description=text)
             if not console.is_terminal:
                 console.print(text, highlight=False)

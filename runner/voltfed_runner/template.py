@@ -2,10 +2,10 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 from voltfed.errors import InputError
-from voltfed_runner.feeders.bundled import bundled_feeders
 from voltfed_runner.inspection import describe_size, describe_voltages, survey
 from voltfed_runner.scenario.loading import load_scenario
 
@@ -37,7 +37,7 @@ count = {count}
 # roots = {roots}  # the same regions, in place of count
 {devices}
 [control]
-method = "newton"   # newton | primal-dual | none | volt-var | volt-watt | volt-var-watt
+method = {method:<10} # newton | primal-dual | none | volt-var | volt-watt | volt-var-watt
 gradient = "exact"  # exact | improved | linear
 period = "1s"       # simulated time from one round to the next
 
@@ -48,22 +48,25 @@ period = "1s"       # simulated time from one round to the next
 # shapes = "yearly"  # the model's own shapes: daily | yearly | duty
 """
 _DEVICES = {
-    "load": ("min_fraction = 0.3  # p and q may fall to this share of nominal", True),
-    "pvsystem": ("# power_factor = 0.9", True),
-    "generator": ("# max_kw = 500", False),
-    "storage": ('# recovery = "6h"', False),
+    "load": "min_fraction = 0.3  # p and q may fall to this share of nominal",
+    "pvsystem": "# power_factor = 0.9",
+    "generator": "# max_kw = 500",
+    "storage": '# recovery = "6h"',
 }
 
 
 def write_template(feeder: str, out: Path, *, force: bool) -> None:
-    if out.exists() and not force:
+    if out.suffix.lower() == ".dss":
+        raise InputError(f"{out} would be read as an OpenDSS model; end its name in .toml")
+    if os.path.exists(out) and not force:
         raise InputError(
             f"{out} exists; use --force to replace it, or --out to choose another name"
         )
-    bundled = not Path(feeder).is_file() and feeder.lower() in bundled_feeders()
+    bundled = not os.path.exists(feeder) and re.fullmatch(r"\w+", feeder)
     study = survey(load_scenario({"feeder": {"name" if bundled else "master": feeder}}))
-    devices = ""
-    for kind, (option, used) in _DEVICES.items():
+    devices, controlled = "", study.circuit.kinds[study.devices]
+    for kind, option in _DEVICES.items():
+        used = kind in controlled
         if count := int((study.circuit.kinds == kind).sum()):
             lines = [f"[[devices]]  # {count} in the model", f'match = "{kind}.*"', option]
             lines.append("weight = 1.0        # cost = weight * (dp^2 + dq^2), in kW and kvar")
@@ -78,6 +81,7 @@ def write_template(feeder: str, out: Path, *, force: bool) -> None:
         count=len(study.roots),
         roots=_toml([study.feeder.buses[root] for root in study.roots]),
         devices=devices,
+        method=_toml("newton" if len(controlled) else "none"),
     )
     try:
         out.parent.mkdir(parents=True, exist_ok=True)

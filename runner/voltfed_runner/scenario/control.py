@@ -1,6 +1,6 @@
 """The scenario's ``[[devices]]``, ``[control]``, ``[links]`` and ``[meters]`` tables."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -8,6 +8,8 @@ from voltfed_runner.scenario.base import Name, Seconds, Section
 from voltfed_runner.scenario.feeder import Positive
 
 MOST_ROUNDS = 10_000_000
+
+Weight = Annotated[float, Field(ge=1e-9, le=1e9, strict=True)]
 
 
 class Devices(Section):
@@ -19,11 +21,11 @@ class Devices(Section):
     """Leave the elements that lie outside every region uncontrolled."""
     min_fraction: float | None = Field(default=None, ge=0, le=1, strict=True)
     """The least share of nominal or available power. Default: 0.3 for a load, else 0."""
-    weight: Positive = 1.0
+    weight: Weight = 1.0
     """The cost of a squared kW or kvar away from the preferred point."""
-    weight_p: Positive | None = None
+    weight_p: Weight | None = None
     """For kW alone, in place of weight."""
-    weight_q: Positive | None = None
+    weight_q: Weight | None = None
     """For kvar alone, in place of weight."""
     power_factor: float | None = Field(default=None, gt=0, le=1, strict=True)
     """PV and generators: the lowest power factor, leading or lagging."""

@@ -9,7 +9,7 @@ from voltfed_runner.scenario.base import Name, Section
 
 MOST_REGIONS = 256
 
-Positive = Annotated[float, Field(gt=0, strict=True)]
+Positive = Annotated[float, Field(gt=0, le=1e12, strict=True)]
 Voltage = Annotated[float, Field(ge=0.5, le=1.5, strict=True)]
 
 

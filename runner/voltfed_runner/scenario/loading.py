@@ -1,6 +1,7 @@
 """From what a user names, and any overrides, to a checked Scenario."""
 
 import copy
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -16,6 +17,7 @@ from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.model import Scenario
 
 MOST_BYTES = 10_000_000
+_PATH_KEY = re.compile(r"feeder\.master|profiles\W\d+\W+file")
 _EITHER = {"count": "roots", "roots": "count", "master": "name", "name": "master"}
 
 ScenarioSource = str | Path | Mapping[str, Any] | Scenario
@@ -25,10 +27,13 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     """A scenario from a TOML file, a bundled scenario's name, a .dss master file or a mapping.
 
     `overrides` maps dotted keys, such as ``control.gradient`` or ``devices.0.weight``, to values.
+    A model or profile that they name is sought beside the scenario, then in the working folder.
     """
     data, folder, origin = _read(source)
     for key, value in (overrides or {}).items():
-        _override(data, key, value)
+        if _PATH_KEY.fullmatch(key) and isinstance(value, str | Path):
+            value = _locate(value, folder)
+        _override(data, key, copy.deepcopy(value))
     try:
         return Scenario.model_validate(data).anchored(folder)
     except ValidationError as error:
@@ -46,10 +51,15 @@ def parse_overrides(assignments: list[str]) -> dict[str, Any]:
         if not equals or not key:
             raise InputError(f"--set {assignment!r}: write key=value, as in control.method=none")
         try:
-            overrides[key] = tomllib.loads(f"value = {text}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
+            (overrides[key],) = tomllib.loads(f"value = {text}").values()
+        except (ValueError, RecursionError):
             overrides[key] = text
     return overrides
+
+
+def _locate(path: str | Path, folder: Path) -> str | Path:
+    here = os.path.exists(path) and not os.path.exists(folder / path)
+    return os.path.abspath(path) if here else path
 
 
 def _read(source: ScenarioSource) -> tuple[dict[str, Any], Path, str]:
@@ -58,30 +68,47 @@ def _read(source: ScenarioSource) -> tuple[dict[str, Any], Path, str]:
     if isinstance(source, Mapping):
         return copy.deepcopy(dict(source)), Path.cwd(), "scenario"
     path, bundled = Path(source), bundled_scenarios()
-    if not path.is_file():
+    if not os.path.isfile(path):
         if str(source).lower() not in bundled:
             hint = suggestion(str(source), bundled) or f"; those are {', '.join(bundled)}"
-            raise InputError(f"{source} is neither a file nor a bundled scenario{hint}")
+            raise InputError(f"{str(source)!r} is neither a file nor a bundled scenario{hint}")
         path = bundled[str(source).lower()]
     if path.suffix.lower() == ".dss":
         return {"feeder": {"master": path.name}}, path.absolute().parent, str(source)
     if (size := path.stat().st_size) > MOST_BYTES:
         raise InputError(f"{path} has {size:,} bytes; a scenario may have {MOST_BYTES:,}")
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path)), path.absolute().parent, str(source)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = ""
-        if re.search("escape|hex value", str(error), re.IGNORECASE):
-            hint = "; write a Windows path in single quotes, or with forward slashes"
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+        return tomllib.loads(text), path.absolute().parent, str(source)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_toml_hint(error, text)}") from None
+
+
+def _toml_hint(error: Exception, text: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    if re.search("escape|hex value", str(error), re.IGNORECASE):
+        return "; write a Windows path in single quotes, or with forward slashes"
+    if re.search(r"(?im)^\s*new\s+\S*circuit\.", text):
+        return "; an OpenDSS model's name must end in .dss, or be given as feeder.master"
+    if re.search("[\u2018\u2019\u201c\u201d\u00a0]", line):
+        return "; the line has curly quotes or a no-break space, as word processors write them"
+    if re.search(r"=\s*\d+,\d", line):
+        return "; write numbers with a decimal point"
+    if re.search(r"=\s*(?!true|false)\d*[A-Za-z]", line):
+        return '; write text and times in quotes, as in "15min", and true or false in lower case'
+    return ""
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:
     *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     table: Any = data
     try:
-        for part in path:
-            table = table[int(part)] if isinstance(table, list) else table.setdefault(part, {})
+        for part, following in zip(path, [*path, last][1:], strict=True):
+            if isinstance(table, list):
+                table = table[int(part)]
+            else:
+                table = table.setdefault(part, [] if following.isdigit() else {})
         table[int(last) if isinstance(table, list) else last] = value
     except (ValueError, IndexError, TypeError, AttributeError):
         hint = "; name an entry of a list by its number, as in devices.0.weight"
@@ -101,8 +128,15 @@ def _problems(error: ValidationError) -> Iterator[str]:
             text = "this is required"
         elif problem["type"] == "model_type":
             text = "this must be a table"
-        elif problem["type"] == "tuple_type":
-            text = f"this must be a list; for a list of tables, write [[{key}]]"
+        elif problem["type"] == "tuple_type" and isinstance(problem["input"], dict):
+            text = f"this must be a list of tables: write [[{key}]]"
+        elif problem["type"] in ("tuple_type", "list_type"):
+            text = f"this must be a list in square brackets, not {problem['input']!r:.60}"
+        elif problem["type"] == "too_long":
+            most, count = problem["ctx"]["max_length"], len(problem["input"])
+            text = f"{count:,} entries are more than the limit of {most:,}"
+        elif problem["type"] == "path_type":
+            text = f"this must be a path in quotes, not {problem['input']!r:.60}"
         elif problem["type"] != "value_error":
             text = f"{text.replace('Input should', 'must')}, not {problem['input']!r:.60}"
         yield f"{key}: {text}" if key else text
@@ -120,8 +154,11 @@ def _key_hint(place: tuple[int | str, ...]) -> str:
         for name, field in Scenario.model_fields.items()
         if key in getattr(table_of(field.annotation), "model_fields", ())
     ]
-    close = suggestion(key, model.model_fields if model else ())
-    return close or (f"; did you mean {homes[0]!r}?" if homes else "")
+    known = model.model_fields if model else {}
+    close = suggestion(key, known)
+    if homes and (not close or len(place) == 1):
+        return f"; did you mean {homes[0]!r}?"
+    return close or (f"; the keys here are {', '.join(known)}" if known else "")
 
 
 def table_of(annotation: Any) -> type[BaseModel] | None:

@@ -1,7 +1,10 @@
 """Loads a scenario's OpenDSS model and makes its changes."""
 
+import math
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from voltfed.errors import InputError
 from voltfed.names import suggestion
@@ -61,7 +64,20 @@ def open_circuit(scenario: Scenario, problems: Problems) -> tuple[Circuit, dict[
             )
             operated[k] = [names[n] for n in found]
     switches = list(dict.fromkeys(name for names in operated.values() for name in names))
-    return Circuit(dss, scenario.time.shapes if scenario.time else None, switches), operated
+    circuit = Circuit(dss, scenario.time.shapes if scenario.time else None, switches)
+    edits.silence_sources(dss, set(circuit.unsupplied_buses))
+    _check_ratings(circuit, problems)
+    return circuit, operated
+
+
+def _check_ratings(circuit: Circuit, problems: Problems) -> None:
+    """OpenDSS takes any number, and then merely fails to converge."""
+    legs = circuit.feeder.injections
+    for k in np.unique(legs.leg_element[~(legs.leg_base_pu > 0)]):
+        problems.add(circuit.names[k], "its kV must be above zero")
+    for name, rating in zip(circuit.names, circuit.ratings, strict=True):
+        if not math.isfinite(rating.kw + rating.kvar):
+            problems.add(name, f"its power is {rating.kw:g} kW and {rating.kvar:g} kvar")
 
 
 def _add_units(dss: Any, table: Feeder, problems: Problems) -> None:
