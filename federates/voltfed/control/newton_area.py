@@ -222,7 +222,7 @@ class AreaPlan:
 
     def _restates(self, new: Conditions) -> bool:
         def demand(c: Conditions) -> Floats:
-            state, limits = c.fleet.state, (c.v_min_pu, c.v_max_pu)
+            state, limits = c.fleet.state, np.array([c.v_min_pu, c.v_max_pu])
             parts = [limits, state.preferred, state.low, state.high, c.nominal_kva[self._loads]]
             return np.concatenate(parts, axis=None)
 
