@@ -1,5 +1,6 @@
 """The ``voltfed`` command. Each subcommand imports what it needs, so that help is quick."""
 
+import io
 import json
 import sys
 from pathlib import Path
@@ -193,6 +194,8 @@ def schema() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a letter of a name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="voltfed")
     except VoltfedError as error:
