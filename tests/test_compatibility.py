@@ -1,0 +1,61 @@
+"""Results and checkpoints that an earlier version wrote can still be used."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from support import ROOT
+from voltfed_runner import compare, load_results, load_scenario, run
+
+STORED = ROOT / "tests/fixtures/format1"
+HISTORIES = ("voltages_frame", "duals_frame", "setpoints_frame", "storage_frame")
+
+
+def test_a_stored_snapshot_loads_whole():
+    results = load_results(STORED / "snapshot")
+    assert (results.status, len(results.nodes), len(results.devices)) == ("converged", 41, 15)
+    voltages = pd.read_csv(results.folder / "voltages.csv", dtype={"node": str})
+    setpoints = pd.read_csv(results.folder / "setpoints.csv")
+    assert (results.nodes, results.devices) == (tuple(voltages.node), tuple(setpoints.device))
+    for v_pu in (
+        results.v_pu,
+        results.nodes_frame()["v_pu"],
+        results.voltages_frame().iloc[-1],
+        results.round_voltages_frame().iloc[-1],
+    ):
+        assert list(v_pu) == pytest.approx(list(voltages.v_pu))
+    for p_kw in (results.devices_frame()["p_kw"], results.setpoints_frame()["p_kw"].iloc[-1]):
+        assert list(p_kw) == pytest.approx(list(setpoints.p_kw))
+    assert list(results.duals_frame()["dual_lower"].iloc[-1]) == pytest.approx(results.dual_lower)
+    assert len(results.rounds_frame()) == results.rounds
+    assert results.steps_frame()["cost"].item() == pytest.approx(results.cost)
+    assert results.versions["voltfed"] == "0.1.0"
+    assert load_scenario(results.scenario).feeder.name == "ieee13"
+    assert list(compare([results.folder, STORED / "stopped"]).index) == ["snapshot", "stopped"]
+
+
+def test_a_stopped_series_loads_as_far_as_it_got():
+    results = load_results(STORED / "stopped")
+    assert (results.status, results.summary["error"]) == ("failed", "interrupted")
+    for name in ("steps_frame", *HISTORIES):
+        frame = getattr(results, name)()
+        assert list(frame.index) == [0, 900, 1800]
+        assert frame.notna().all(axis=None)
+
+
+def test_a_stored_checkpoint_resumes_to_the_unbroken_result(tmp_path):
+    out = shutil.copytree(STORED / "stopped", tmp_path / "out")
+    first = out / "parquet/voltages/part-00000000.parquet"
+    written = first.stat().st_mtime_ns
+    resumed = run(STORED / "series.toml", out, resume=True)
+    unbroken = run(STORED / "series.toml")
+    assert first.stat().st_mtime_ns == written, "it started over"
+    assert resumed.status == unbroken.status == "completed"
+    assert resumed.cost == pytest.approx(unbroken.cost, rel=1e-5)
+    for name in HISTORIES:
+        found, expected = getattr(resumed, name)(), getattr(unbroken, name)()
+        assert len(found) == 6
+        scale = abs(expected.to_numpy()).max()
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * scale)
