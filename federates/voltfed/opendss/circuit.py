@@ -60,6 +60,8 @@ class Circuit:
             dss.Solution.MaxControlIterations(edits.INVERTER_ITERATIONS)
         self.tolerance_pu = TOLERANCE_PU
         self._good: Floats | None = None
+        self._before: Floats | None = None
+        self._change = self._set.ravel()
         self._find_nodes()
 
     def _class_index(self, name: str) -> int:
@@ -143,6 +145,7 @@ class Circuit:
         dss = self.dss
         target, own_pv = power.copy(), self._is_pv & ~self._as_load
         target[own_pv] = panel_kw[own_pv, None]
+        self._predict((target - self._set).ravel())
         differs = target != self._set
         changed = differs[:, 0] | differs[:, 1]
         self._set = target
@@ -159,6 +162,17 @@ class Circuit:
                 dss.PVsystems.Irradiance(panel_kw[k] / max(self.ratings[k].pmpp_kw, 1e-12))
             elif self.kinds[k] == "generator":
                 edits.command(dss, "edit", self.names[k], kw=power[k, 0], kvar=power[k, 1])
+
+    def _predict(self, change: Floats) -> None:
+        """Where powers go on as they last went, so will voltages: start the solver there.
+
+        Primal-dual moves smoothly, and this saves about a third of its power flows' iterations.
+        """
+        last, self._change = self._change, change
+        if self._before is not None and self._good is not None:
+            along, length = change @ last, last @ last
+            if 0.98 * length * (change @ change) < along**2 < 2 * length**2:
+                self._solution()[:] += along / length * (self._good - self._before)
 
     def set_time(self, hour: float) -> bool:
         """For what still follows the clock: sources with shapes, temperatures and storage under no
@@ -213,8 +227,9 @@ class Circuit:
             if not np.isfinite(voltages).all():
                 break
             if solution.Converged():
-                self._good = voltages.copy()
+                self._before, self._good = self._good, voltages.copy()
                 return True
+        self._before = None
         if self._good is None:
             self.dss.YMatrix.SolutionInitialized(False)
         self._solution()[:] = 0 if self._good is None else self._good
@@ -231,7 +246,7 @@ class Circuit:
         solution.view(complex)[self._place] = v_pu * self.feeder.base_v
         solution[:2] = 0
         self.dss.YMatrix.SolutionInitialized(bool(v_pu.any()))
-        self._good = solution.copy() if v_pu.any() else None
+        self._before, self._good = None, solution.copy() if v_pu.any() else None
 
     def delivered(self, elements: Ints) -> Floats:
         """(n, 2) the kW and kvar that OpenDSS finds `elements`, not taken over, to inject."""
