@@ -24,7 +24,7 @@ OPTIONS = {
     "mu_strategy": "adaptive",
     "nlp_scaling_method": "none",
 }
-"""The fastest of the settings tried. With its own scaling, IPOPT does not converge in 50 steps."""
+"""Of the settings tried, these take the fewest iterations. IPOPT's own scaling takes far more."""
 BASE_KVA = 1e3
 
 

@@ -58,7 +58,7 @@ def empty_round_ms(run: Run) -> float:
 
 
 def measure(quick: bool) -> Outcome:
-    repeats, rounds = (1, 150) if quick else (5, 300)
+    repeats, rounds = (1, 150) if quick else (5, 200)
     overrides = fixed_rounds(rounds)
     run = Run(study_of(PAPER, overrides), keep=True)
     loops = {name: BareLoop(study_of(PAPER), name == "batch") for name in ("ordinary", "batch")}

@@ -58,7 +58,7 @@ def measure(quick: bool) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         masters = {nodes: write_synthetic(nodes, Path(scratch, str(nodes))) for nodes in sizes}
         trials = [partial(_apart, masters[n], method, n) for method in METHODS for n in sizes]
-        found = interleave(1 if quick else 2, *trials)
+        found = interleave(1, *trials)  # reading the large model takes about a minute
     ratios = []
     for method in METHODS:
         case = f"{large:,} nodes over {small:,}, {method}"
