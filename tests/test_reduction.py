@@ -50,7 +50,9 @@ def write_model(folder, secondary, bases=BASES):
 
 
 def solve(master):
-    dss = load_model(master, ["set tolerance=1e-9 maxiterations=200 maxcontroliter=200", "solve"])
+    dss = load_model(master, ["set tolerance=1e-9 maxiterations=200 maxcontroliter=200"])
+    dss.Solution.Solve()
+    assert dss.Solution.Converged() and dss.Solution.Iterations() > 1
     return dss, dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
 
 
@@ -71,6 +73,11 @@ def test_the_primary_sees_no_difference(tmp_path, case):
     assert reduced.Circuit.AllBusNames() == ["s", "p"]
     assert reduced.Transformers.Count() == 0
     assert result.half_load_error_pu < 2e-4
+
+
+def test_a_model_needs_no_voltage_bases(tmp_path):
+    master = write_model(tmp_path, WYE, bases="")
+    assert_same_primary(master, reduce_to_primary(master, tmp_path / "out"))
 
 
 @needs_shared
@@ -107,7 +114,6 @@ new monitor.high element=line.main
     ("secondary", "bases", "message"),
     [
         ("", BASES, "no secondary to lump"),
-        (WYE, "", "has no base voltage"),
         (WYE + "new vsource.low bus1=y.1 phases=1 basekv=0.12\n", BASES, "vsource.low is on the"),
         (DELTA + "load.big.kw=9000 vminpu=0 vlowpu=0\n", BASES, "does not converge"),
         (WYE + "set loadmult=0\n", BASES, "load multiplier"),

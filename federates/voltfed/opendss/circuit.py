@@ -171,7 +171,7 @@ class Circuit:
         last, self._change = self._change, change
         if self._before is not None and self._good is not None:
             along, length = change @ last, last @ last
-            if 0.98 * length * (change @ change) < along**2 < 2 * length**2:
+            if 0.99 * np.sqrt(length * (change @ change)) < along < 1.4 * length:
                 self._solution()[:] += along / length * (self._good - self._before)
 
     def set_time(self, hour: float) -> bool:

@@ -209,13 +209,6 @@ def _find_secondaries(
             )
         if name not in feeds and (inside := [bus for bus in ends if bus in behind]):
             found[network_of[inside[0]]].elements.append(name)
-    for bus in set(dss.Circuit.AllBusNames()) - behind:
-        dss.Circuit.SetActiveBus(bus)
-        if dss.Bus.kVBase() <= 0:
-            raise InputError(
-                f"{master}: bus {bus} has no base voltage. End the model with "
-                "`Set VoltageBases=[...]` and `CalcVoltageBases`"
-            )
     return list(found.values()), behind
 
 
