@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from helics import HelicsDataType, HelicsFederateFlag, ffi, lib
 
-from voltfed.cosim.helics_network import Network
+from voltfed.cosim.helics_network import LISTENER, Network
 from voltfed.cosim.party import NS_PER_S, Party
 from voltfed.errors import RunError
 from voltfed_runner.federation.ports import free_block
@@ -32,11 +32,14 @@ class Script:
     publishes: list[str]
     subscribes: list[str]
     wakes: Wakes
+    listener: bool = False
 
     @classmethod
-    def of(cls, party: Party, wakes: Wakes) -> "Script":
+    def of(cls, party: Party, wakes: Wakes, listeners: bool = True) -> "Script":
         keys = ([topic.key for topic in side] for side in (party.publishes, party.subscribes))
-        return cls(party.name, next(keys), next(keys), wakes)
+        return cls(
+            party.name, next(keys), next(keys), wakes, listeners and party.name in ("grid", "cc")
+        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def run_empty(scripts: Sequence[Script]) -> dict[str, Tally]:
                 raise RunError(f"the empty federation's {name} failed") from None
 
         try:
-            start("broker", _broker, len(scripts))
+            start("broker", _broker, sum(1 + script.listener for script in scripts))
             next_answer()
             for script in scripts:
                 start(script.name, _federate, script)
@@ -102,22 +105,30 @@ def _broker(network: Network, federates: int, pipe: Connection) -> None:
 def _federate(network: Network, script: Script, pipe: Connection) -> None:
     error = ffi.new("HelicsError *", lib.helicsErrorInitialize())
     info = lib.helicsCreateFederateInfo()
-    options = f"--federates=1 {network.core_options()} {network.watchdog_options()}"
+    names = [script.name, script.name + LISTENER][: 1 + script.listener]
+    options = f"--federates={len(names)} {network.core_options()} {network.watchdog_options()}"
     lib.helicsFederateInfoSetCoreTypeFromString(info, network.core.encode(), error)
     lib.helicsFederateInfoSetCoreInitString(info, options.encode(), error)
     lib.helicsFederateInfoSetFlagOption(info, HelicsFederateFlag.UNINTERRUPTIBLE, True, error)
-    federate = lib.helicsCreateCombinationFederate(script.name.encode(), info, error)
+    federates = []
+    for name in names:
+        federates.append(lib.helicsCreateCombinationFederate(name.encode(), info, error))
+        core = lib.helicsFederateGetCore(federates[0], error)
+        lib.helicsFederateInfoSetCoreName(info, lib.helicsCoreGetIdentifier(core), error)
     outputs = {
         key: lib.helicsFederateRegisterGlobalPublication(
-            federate, key.encode(), HelicsDataType.VECTOR, b"", error
+            federates[0], key.encode(), HelicsDataType.VECTOR, b"", error
         )
         for key in script.publishes
     }
     inputs = [
-        lib.helicsFederateRegisterSubscription(federate, key.encode(), b"", error)
+        lib.helicsFederateRegisterSubscription(federates[-1], key.encode(), b"", error)
         for key in script.subscribes
     ]
-    lib.helicsFederateEnterExecutingMode(federate, error)
+    for federate in federates:
+        lib.helicsFederateEnterExecutingModeAsync(federate, error)
+    for federate in federates:
+        lib.helicsFederateEnterExecutingModeComplete(federate, error)
     _check(error)
     buffer = ffi.from_buffer("double[]", np.ones(1))
     moments_s, doubles_read = [], 0
@@ -129,7 +140,7 @@ def _federate(network: Network, script: Script, pipe: Connection) -> None:
         return buffer
 
     for time_ns, sizes in script.wakes:
-        if time_ns:
+        for federate in federates if time_ns else ():
             lib.helicsFederateRequestTime(federate, time_ns / NS_PER_S, error)
         moments_s.append(time.perf_counter())
         for handle in inputs:
@@ -141,5 +152,6 @@ def _federate(network: Network, script: Script, pipe: Connection) -> None:
         for key, size in sizes.items():
             lib.helicsPublicationPublishVector(outputs[key], room_for(size), size, error)
         _check(error)
-    lib.helicsFederateDisconnect(federate, error)
+    for federate in reversed(federates):
+        lib.helicsFederateDisconnect(federate, error)
     pipe.send(Tally(moments_s, doubles_read))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from helics import lib
 
-from voltfed.cosim.helics_network import can_listen
+from voltfed.cosim.helics_network import LISTENER, can_listen
 from voltfed.cosim.helics_node import Node, RemoteError, new_error, text
 from voltfed.cosim.watchdog import Watchdog
 from voltfed.errors import RunError
@@ -16,8 +16,10 @@ def run_broker(
     """Serve one federation of the federates `expected` and `unnamed` more, until it ends."""
     network = watchdog.network
     count = len(expected) + unnamed
+    expected = [name for name in expected if not name.endswith(LISTENER)]
+    cores = len(expected) + unnamed
     network.check_interface()
-    for port in range(network.port, network.port + network.port_count(count)):
+    for port in range(network.port, network.port + network.port_count(cores)):
         if not can_listen(network.interface, port):
             raise RunError(
                 f"port {port} on {network.interface} is in use; "
@@ -25,7 +27,7 @@ def run_broker(
             )
     error = new_error()
     options = f"--federates={count} {network.broker_options()} {network.watchdog_options()}"
-    # Not --globaltime: it is faster, but in 3.6.1 a 16-bit counter stalls it within 32,768 grants.
+    # Not --globaltime: in 3.6.1 a 16-bit counter stalls it within 32,768 grants.
     options += " --terminate_on_error"
     handle = lib.helicsCreateBroker(network.core.encode(), b"", options.encode(), error)
     if error.error_code:
@@ -36,11 +38,12 @@ def run_broker(
         joined = node.names("federates", network.silence_s)
         if joined is None or len(joined) >= count:
             return None
+        joined = {name.removesuffix(LISTENER) for name in joined}
         missing = [name for name in expected if name not in joined]
         return (
             f"{', '.join(missing) or 'a federate that is started elsewhere'} did not join within "
             f"{network.start_s:g} s (federation.deadlines.start); "
-            f"{len(joined)} of {count} did: {', '.join(sorted(joined))}"
+            f"{len(joined)} of {cores} did: {', '.join(sorted(joined))}"
         )
 
     watchdog.node, watchdog.peers, watchdog.absentees = node, None, absentees

@@ -9,7 +9,7 @@ import helics
 from helics import HelicsFederateFlag, ffi, lib
 from threadpoolctl import threadpool_limits
 
-from voltfed.cosim.helics_network import TCP_MESSAGE_BYTES, Placement
+from voltfed.cosim.helics_network import LISTENER, TCP_MESSAGE_BYTES, Placement
 from voltfed.cosim.helics_node import Node, RemoteError, new_error, text
 from voltfed.cosim.helics_ports import Ports
 from voltfed.cosim.party import NS_PER_S, Party
@@ -39,26 +39,34 @@ class Extension(Protocol):
 class Federate:
     """Joins the broker when it is made, so that even a party that fails to load is heard.
 
-    Use it inside the watchdog's `with` block. The federate takes the watchdog's name.
+    Use it inside the watchdog's `with` block. The federate takes the watchdog's name. With
+    `listener`, a second federate on its core holds the party's subscriptions.
     """
 
-    def __init__(self, watchdog: Watchdog, placement: Placement) -> None:
+    def __init__(self, watchdog: Watchdog, placement: Placement, listener: bool = False) -> None:
         self._watchdog = watchdog
         self._placement = placement
         self._error = error = new_error()
         network = watchdog.network
         network.check_interface()
-        options = f"--federates=1 {network.core_options()} {network.watchdog_options()}"
+        names = [watchdog.name, watchdog.name + LISTENER][: 1 + listener]
+        options = f"--federates={len(names)} {network.core_options()} {network.watchdog_options()}"
         info = lib.helicsCreateFederateInfo()
         lib.helicsFederateInfoSetCoreTypeFromString(info, network.core.encode(), error)
         lib.helicsFederateInfoSetCoreInitString(info, options.encode(), error)
         # Grants come at the times asked for and no others. Without this, reads can be stale.
         lib.helicsFederateInfoSetFlagOption(info, HelicsFederateFlag.UNINTERRUPTIBLE, True, error)
-        self._handle = lib.helicsCreateCombinationFederate(watchdog.name.encode(), info, error)
+        self._handles = []
+        for name in names:
+            handle = lib.helicsCreateCombinationFederate(name.encode(), info, error)
+            core = lib.helicsFederateGetCore(handle, error)
+            if error.error_code:
+                cause = text(error.message)
+                raise RunError(f"cannot join the broker at {network.address}: {cause}")
+            lib.helicsFederateInfoSetCoreName(info, lib.helicsCoreGetIdentifier(core), error)
+            self._handles.append(handle)
         lib.helicsFederateInfoFree(info)
-        if error.error_code:
-            raise RunError(f"cannot join the broker at {network.address}: {text(error.message)}")
-        self._node = watchdog.node = Node(lib.helicsFederateGetCore(self._handle, error))
+        self._node = watchdog.node = Node(core)
         watchdog.working()
 
     def run(self, party: Party, extensions: Sequence[Extension] = ()) -> None:
@@ -85,14 +93,15 @@ class Federate:
                     self._check_present(ports.needs())
         watchdog.check()
         watchdog.waiting()
-        lib.helicsFederateDisconnect(self._handle, ffi.NULL)
+        for handle in reversed(self._handles):
+            lib.helicsFederateDisconnect(handle, ffi.NULL)
 
     def _start(self, party: Party, extensions: Sequence[Extension]) -> Ports:
         watchdog, network, prefix = self._watchdog, self._watchdog.network, self._placement.prefix
         endpoints = self._placement.transport == "endpoints"
         # One publication to several subscribers travels as one message with a copy for each.
         max_bytes = TCP_MESSAGE_BYTES // 4 if network.core.startswith("tcp") else None
-        ports = Ports(self._handle, party, prefix, endpoints, max_bytes)
+        ports = Ports(self._handles[0], self._handles[-1], party, prefix, endpoints, max_bytes)
         for extension in extensions:
             extension.register(self._wrapped, prefix)
         needs = ports.needs()
@@ -106,7 +115,12 @@ class Federate:
         watchdog.peers = None if party.name == "grid" else [prefix + peer for peer in needs]
         watchdog.absentees = absentees
         watchdog.waiting()
-        lib.helicsFederateEnterInitializingMode(self._handle, self._error)
+        own, *listeners = self._handles
+        for handle in listeners:  # neither gets in before both have asked
+            lib.helicsFederateEnterInitializingModeAsync(handle, self._error)
+        lib.helicsFederateEnterInitializingMode(own, self._error)
+        for handle in listeners:
+            lib.helicsFederateEnterInitializingModeComplete(handle, self._error)
         self._check()
         watchdog.absentees = None
         watchdog.working()
@@ -117,24 +131,27 @@ class Federate:
         for extension in extensions:
             extension.initialize()
         watchdog.waiting()
-        lib.helicsFederateEnterExecutingMode(self._handle, self._error)
+        for handle in self._handles:
+            lib.helicsFederateEnterExecutingMode(handle, self._error)
         self._check()
         return ports
 
     @cached_property
     def _wrapped(self) -> helics.HelicsCombinationFederate:
         """Around a handle of its own, which it frees when it is dropped."""
-        return helics.HelicsCombinationFederate(lib.helicsFederateClone(self._handle, self._error))
+        clone = lib.helicsFederateClone(self._handles[0], self._error)
+        return helics.HelicsCombinationFederate(clone)
 
     def _advance(self, time_s: float) -> float:
         self._watchdog.waiting()
-        granted_s = lib.helicsFederateRequestTime(self._handle, time_s, self._error)
-        self._check()
-        if granted_s > helics.HELICS_TIME_MAXTIME / 2:
-            ended = f"the broker ended the federation before {self._watchdog.name} was done"
-            raise RemoteError(self._node.last_words() or ended)
-        if abs(granted_s - time_s) > 1e-6:
-            raise RunError(f"asked for time {time_s} s and was granted {granted_s} s")
+        for handle in self._handles:  # the listener last: it waits for those who wait for the first
+            granted_s = lib.helicsFederateRequestTime(handle, time_s, self._error)
+            self._check()
+            if granted_s > helics.HELICS_TIME_MAXTIME / 2:
+                ended = f"the broker ended the federation before {self._watchdog.name} was done"
+                raise RemoteError(self._node.last_words() or ended)
+            if abs(granted_s - time_s) > 1e-6:
+                raise RunError(f"asked for time {time_s} s and was granted {granted_s} s")
         return time_s
 
     def _sleep_until(self, moment: float) -> None:

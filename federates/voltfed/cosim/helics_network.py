@@ -12,6 +12,13 @@ DEFAULT_PORTS = {"zmq": 23404, "zmq_ss": 23414, "tcp": 24160, "tcp_ss": 33133}
 TCP_MESSAGE_BYTES = 1 << 24
 """The tcp cores frame a message with a 24-bit length, and stall on one above their buffer."""
 
+LISTENER = "/inputs"
+"""Ends the name of a second federate that holds a party's subscriptions.
+
+In HELICS 3.6.1, two federates that subscribe to each other trade time requests without pause while
+both wait for a third. With a listener for the grid and one for the CC, there is no such pair.
+"""
+
 
 @dataclass(frozen=True)
 class Placement:

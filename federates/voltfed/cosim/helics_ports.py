@@ -19,10 +19,19 @@ _DOUBLES = ffi.typeof("double[]")
 
 
 class Ports:
-    """With `endpoints`, a topic that has a receiver reaches it as part of a message."""
+    """With `endpoints`, a topic that has a receiver reaches it as part of a message.
+
+    `listener` takes the subscriptions, and may be `federate` itself.
+    """
 
     def __init__(
-        self, federate: Any, party: Party, prefix: str, endpoints: bool, max_bytes: int | None
+        self,
+        federate: Any,
+        listener: Any,
+        party: Party,
+        prefix: str,
+        endpoints: bool,
+        max_bytes: int | None,
     ) -> None:
         self._federate = federate
         self._party = party
@@ -45,7 +54,7 @@ class Ports:
                 self._link_keys[topic.sender].add(topic.key)
             else:
                 self._inputs[topic.sender][topic.key] = lib.helicsFederateRegisterSubscription(
-                    federate, self._full(topic.key), b"", self._error
+                    listener, self._full(topic.key), b"", self._error
                 )
                 self._check(f"subscribe to {prefix}{topic.key}")
 

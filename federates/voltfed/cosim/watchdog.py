@@ -16,7 +16,7 @@ import time
 from collections.abc import Callable, Collection
 from typing import Any, Protocol, Self
 
-from voltfed.cosim.helics_network import Network
+from voltfed.cosim.helics_network import LISTENER, Network
 from voltfed.cosim.helics_node import Node, RemoteError
 from voltfed.errors import RunError, VoltfedError
 
@@ -204,7 +204,11 @@ class Watchdog:
             return lost
         for name, present in federates.items():
             watched = present and name != self.name and (self.peers is None or name in self.peers)
-            if watched and node.ask(name, "version", patience_s) is None:
+            if (
+                watched
+                and not name.endswith(LISTENER)
+                and node.ask(name, "version", patience_s) is None
+            ):
                 latest = node.federates(min(patience_s, 2.0))
                 if latest is None:
                     return lost
@@ -218,10 +222,12 @@ class Watchdog:
             return None
         patience_s = self.network.silence_s
         holding = []
-        for name, present in (node.federates(patience_s) or {}).items():
-            answer = node.ask(name, "global_time_debugging", patience_s) if present else None
-            if isinstance(answer, dict) and answer.get("granted_mode"):
-                holding.append(name)
+        federates = node.federates(patience_s) or {}
+        for name, present in federates.items():
+            if present and name + LISTENER not in federates:  # else it is granted time early
+                answer = node.ask(name, "global_time_debugging", patience_s)
+                if isinstance(answer, dict) and answer.get("granted_mode"):
+                    holding.append(name.removesuffix(LISTENER))
         return (
             f"{', '.join(holding) or 'a federate'} has held {self.name} up for more than "
             f"{wait_s:g} s (federation.deadlines.wait)"

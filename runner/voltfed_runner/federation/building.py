@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
-from voltfed.cosim.helics_network import DEFAULT_PORTS, Network, Placement
+from voltfed.cosim.helics_network import DEFAULT_PORTS, LISTENER, Network, Placement
 from voltfed.errors import InputError
 from voltfed.names import matching
 from voltfed_runner.federation import config as files
@@ -70,8 +70,9 @@ def built(study: "Study", out: Path, *, resume: bool) -> Iterator[Path]:
             # The caller's claim extends to what the same folder's last run made, and no further.
             claim_folder(out / feeder.folder, force=feeder.folder in earlier)
             stack.callback(release_folder, out / feeder.folder)
+        listening = _listening(table, feeders)
         for feeder in feeders:
-            _write_feeder(out, feeder, table, network, resume)
+            _write_feeder(out, feeder, table, network, listening, resume)
         for extra in table.federates:
             _copy_files(extra, out / extra.name)
         _write_supervision(out, table, feeders, network)
@@ -170,6 +171,15 @@ def _started(table: "Federation", feeders: list[_Feeder]) -> list[tuple[_Feeder,
     return [everyone[k] for k in sorted(chosen)]
 
 
+def _listening(table: "Federation", feeders: list[_Feeder]) -> set[str]:
+    """The labels of those that get a listener. Unasked, only where our broker counts it."""
+    if table.listeners is None:
+        parties = _started(table, feeders) if table.broker is None else []
+    else:
+        parties = [(f, party) for f in feeders for party in f.parties if table.listeners]
+    return {feeder.label(party) for feeder, party in parties if party in ("grid", "cc")}
+
+
 def _entries(table: "Federation", feeders: list[_Feeder], network: Network) -> list[Entry]:
     """When one process fails, ``helics run`` kills those after it at once, and the rest later."""
     from voltfed_runner.federation.commands import extra_entry, own_entry
@@ -185,7 +195,12 @@ def _entries(table: "Federation", feeders: list[_Feeder], network: Network) -> l
 
 
 def _write_feeder(
-    out: Path, feeder: _Feeder, table: "Federation", network: Network, resume: bool
+    out: Path,
+    feeder: _Feeder,
+    table: "Federation",
+    network: Network,
+    listening: set[str],
+    resume: bool,
 ) -> None:
     """The old files go last, since the new ones may be copies of them."""
     from voltfed_runner.federation.grid import topic_table, write_inputs
@@ -208,6 +223,7 @@ def _write_feeder(
                     root="../.." if feeder.folder else "..",
                     network=network,
                     placement=placement,
+                    listener=feeder.label(party) in listening,
                     resume=resume,
                     copies=copies,
                 )
@@ -227,12 +243,11 @@ def _write_supervision(
     monitor = Config(role="monitor", label=MONITOR, network=network, results=results)
     _write_config(out / FOLDER / f"{MONITOR}.json", monitor)
     if table.broker is None:
+        members = {f.label(party): [f.prefix + party] for f, party in _started(table, feeders)}
+        for label in _listening(table, feeders) & members.keys():
+            members[label].append(members[label][0] + LISTENER)
         broker = Config(
-            role="broker",
-            label=BROKER,
-            network=network,
-            members={f.label(party): f.prefix + party for f, party in _started(table, feeders)},
-            wait_for=table.wait_for,
+            role="broker", label=BROKER, network=network, members=members, wait_for=table.wait_for
         )
         _write_config(out / FOLDER / f"{BROKER}.json", broker)
 

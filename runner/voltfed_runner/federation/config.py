@@ -58,11 +58,13 @@ class Config(BaseModel):
     """The folder with runner.json, relative to this file."""
     network: Network
     placement: Placement = Placement()
+    listener: bool = False
+    """The party joins as two federates: see `LISTENER`."""
     resume: bool = False
     copies: dict[str, str] = Field(default_factory=dict)
     """Where each file that the scenario names was copied to, relative to this file."""
-    members: dict[str, str] = Field(default_factory=dict)
-    """For the broker: the HELICS name of each of voltfed's federates, by label."""
+    members: dict[str, list[str]] = Field(default_factory=dict)
+    """For the broker: the HELICS names of the federates in each of our processes, by label."""
     wait_for: int = Field(default=0, ge=0)
     results: dict[str, str] = Field(default_factory=dict)
     """For the monitor: each grid's result folder within the root, by label."""

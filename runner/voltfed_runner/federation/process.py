@@ -82,7 +82,7 @@ class Process:
             while not self._broker_listens(self._status.status.run):
                 watchdog.check()
                 time.sleep(_POLL_S)
-        federate = Federate(watchdog, self.config.placement)
+        federate = Federate(watchdog, self.config.placement, self.config.listener)
         self.post(state="running")
         return federate
 
@@ -140,7 +140,11 @@ class Process:
 
         config = self.config
         federates = [e for e in self._entries() if e.name not in (MONITOR, BROKER)]
-        names = [config.members.get(entry.name, entry.name) for entry in federates]
+        names = [
+            name
+            for entry in federates
+            for name in (entry.ours and config.members.get(entry.name)) or [entry.name]
+        ]
         run_broker(watchdog, names, config.wait_for, lambda: self.post(state="running"))
 
     def _run_controller(self, watchdog: "Watchdog") -> None:

@@ -102,6 +102,9 @@ class Federation(Section):
     """Which of grid, cc, rc1, rc2... to start, by name or pattern. Others must supply the rest."""
     wait_for: int = Field(default=0, ge=0, le=10_000)
     """How many federates that are started elsewhere voltfed's broker waits for."""
+    listeners: bool | None = None
+    """The grid and the CC each join as two federates, which is faster. By default they do so only
+    where voltfed starts both them and the broker."""
     deadlines: Deadlines = Deadlines()
     federates: tuple[ExtraFederate, ...] = ()
     feeders: tuple[OtherFeeder, ...] = ()
