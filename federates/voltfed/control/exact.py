@@ -23,17 +23,23 @@ class _Pattern:
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
         """Blocks with a negative row or column are left out; those in one place add up."""
         self._keep = np.flatnonzero((rows >= 0) & (columns >= 0))
-        real_rows = 2 * rows[self._keep] + np.array([[0], [0], [1], [1]])
-        real_columns = 2 * columns[self._keep] + np.array([[0], [1], [0], [1]])
-        height, width = 2 * shape[0], 2 * shape[1]
-        places, self._slot = np.unique(
-            (real_columns * height + real_rows).ravel(), return_inverse=True
+        places, block = np.unique(
+            rows[self._keep] * shape[1] + columns[self._keep], return_inverse=True
         )
-        starts = np.searchsorted(places, np.arange(width + 1) * height).astype(np.int32)
-        indices = (places % max(height, 1)).astype(np.int32)
-        self.matrix = sparse.csc_array((np.zeros(len(places)), indices, starts), (height, width))
+        row, column = np.divmod(places, max(shape[1], 1))
+        first = np.searchsorted(row, np.arange(shape[0] + 1))
+        upper = 2 * (first[row] + np.arange(len(places)))
+        lower = upper + 2 * np.diff(first)[row]
+        slots = np.array([upper, upper + 1, lower, lower + 1])
+        self._slot = slots[:, block].ravel()
+        indices = np.empty(slots.size, np.int32)
+        indices[slots] = 2 * column + np.array([[0], [1], [0], [1]])
+        starts = np.append(0, np.cumsum(np.repeat(2 * np.diff(first), 2))).astype(np.int32)
+        self.matrix = sparse.csr_array(
+            (np.zeros(slots.size), indices, starts), (2 * shape[0], 2 * shape[1])
+        )
 
-    def fill(self, direct: Complexes, conjugate: Complexes) -> sparse.csc_array:
+    def fill(self, direct: Complexes, conjugate: Complexes) -> sparse.csr_array:
         """The matrix of ``z -> direct z + conjugate conj(z)``, block by block."""
         plus, minus = (direct + conjugate)[self._keep], (direct - conjugate)[self._keep]
         values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
@@ -91,7 +97,7 @@ class _Jacobian:
 
     def update(
         self, measurement: Measurement, extra: tuple[Complexes, Complexes]
-    ) -> sparse.csc_array:
+    ) -> sparse.csr_array:
         """Set `input` and `output`, and return A with the `extra` blocks added."""
         if measurement.conditions.y_pu is not self._y:
             self._take_network(measurement.conditions.y_pu)
@@ -114,11 +120,23 @@ class _Jacobian:
         )
 
 
-def _factorise(matrix: sparse.csc_array, area: Area) -> "sparse.linalg.SuperLU":
-    try:
-        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
-    except RuntimeError as error:
-        raise RunError(f"{area.name}: the power-flow Jacobian is singular ({error})") from error
+class _Factor:
+    """Of A's transpose: SuperLU solves its own matrix faster for many columns, as duals come, and
+    the transposed one faster for a single column, as a change of set-points comes."""
+
+    def __init__(self, matrix: sparse.csr_array, area: Area) -> None:
+        try:
+            self._lu = splu(
+                matrix.T, permc_spec="NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1
+            )
+        except RuntimeError as error:
+            raise RunError(f"{area.name}: the power-flow Jacobian is singular ({error})") from error
+
+    def solve(self, right: Floats) -> Floats:
+        return self._lu.solve(right, "T")
+
+    def solve_transposed(self, right: Floats) -> Floats:
+        return self._lu.solve(right)
 
 
 class ExactRegion:
@@ -134,14 +152,14 @@ class ExactRegion:
         """Factorise A with the ports' equations replaced by ``dV = x``."""
         none = np.zeros(0, complex)
         matrix = self._jacobian.update(measurement, (none, none))
-        at_ports = np.flatnonzero(matrix.indices >= self._inner)
-        rows = matrix.indices[at_ports]
-        columns = np.searchsorted(matrix.indptr, at_ports, side="right") - 1
-        equations = np.zeros((matrix.shape[0], matrix.shape[0] - self._inner), order="F")
-        equations[columns, rows - self._inner] = matrix.data[at_ports]
-        matrix.data[at_ports] = rows == columns
-        self._factor = _factorise(matrix, self._area)
-        weights = self._factor.solve(equations[:, self._ports - self._inner], "T")
+        start = matrix.indptr[self._inner]
+        rows = np.repeat(np.arange(len(self._ports)), np.diff(matrix.indptr[self._inner :]))
+        columns = matrix.indices[start:]
+        equations = np.zeros((matrix.shape[0], len(self._ports)), order="F")
+        equations[columns, rows] = matrix.data[start:]
+        matrix.data[start:] = rows + self._inner == columns
+        self._factor = _Factor(matrix, self._area)
+        weights = self._factor.solve_transposed(equations[:, self._ports - self._inner])
         schur = weights[self._ports].T.copy()
         weights *= -1
         weights[self._ports] = np.eye(len(self._ports))
@@ -157,7 +175,7 @@ class ExactRegion:
         return self._jacobian.output @ self._factor.solve(right)
 
     def rows(self, duals: Floats) -> tuple[Floats, Floats]:
-        weights = self._factor.solve(self._jacobian.output_t @ duals, "T")
+        weights = self._factor.solve_transposed(self._jacobian.output_t @ duals)
         sums = weights[self._ports]
         weights[self._inner :] = 0
         return self._jacobian.input_t @ weights, sums
@@ -179,7 +197,7 @@ class ExactCentral:
         rows, columns = np.nonzero(region[:, None] == region)
         place = len(area.nodes) - 1 - area.ports
         self._jacobian = _Jacobian(area, (place[rows], place[columns]))
-        self._ports = (2 * place[:, None] + [0, 1]).ravel()
+        self._ports: Ints = (2 * place[:, None] + np.arange(2)).ravel()
 
     def update(self, measurement: Measurement, schur: list[Floats]) -> None:
         cells = [
@@ -189,7 +207,7 @@ class ExactCentral:
         flat = [cell.transpose(0, 2, 1, 3).reshape(-1, 4) for cell in cells]
         a, b, c, d = np.concatenate([np.zeros((0, 4)), *flat]).T
         extra = ((a + d + 1j * (c - b)) / 2, (a - d + 1j * (c + b)) / 2)
-        self._factor = _factorise(self._jacobian.update(measurement, extra), self._area)
+        self._factor = _Factor(self._jacobian.update(measurement, extra), self._area)
 
     def forward(self, du: Floats, w: Floats) -> tuple[Floats, Floats]:
         right = self._jacobian.input @ du
@@ -200,5 +218,5 @@ class ExactCentral:
     def prices(self, duals: Floats, sums: Floats) -> tuple[Floats, Floats]:
         right = self._jacobian.output_t @ duals
         right[self._ports] += sums
-        weights = self._factor.solve(right, "T")
+        weights = self._factor.solve_transposed(right)
         return self._jacobian.input_t @ weights, weights[self._ports]

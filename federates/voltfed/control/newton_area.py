@@ -6,6 +6,7 @@ group of monitors pays ``s^2 / (2 softness)`` for its largest g = s. The softnes
 limits which can be met are, to about 1e-9 pu.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ INNER_TOLERANCE = 2e-8
 """In pu^2: how closely the linear model's limits are met before a step is actuated."""
 NEW_ROWS = 6
 """An area adds this many rows at a time, or as many as it has that bind."""
+ROWS_AT_ONCE = 12
 
 
 def softness(settings: Settings) -> float:
@@ -142,12 +144,14 @@ class AreaPlan:
         """(n, 2) each row's dual and group."""
         return np.column_stack([self.duals[rows], self._group[rows]])
 
-    def selection(self, rows: Ints) -> Floats:
-        """(M, n) the rows as signed weights on the monitors."""
+    def selections(self, rows: Ints) -> Iterator[Floats]:
+        """The rows as signed weights (M, n) on the monitors, a few at a time to stay in cache."""
         monitors = len(self.duals) // 2
-        result = np.zeros((monitors, len(rows)), order="F")
-        result[rows % max(monitors, 1), np.arange(len(rows))] = np.where(rows < monitors, -1, 1)
-        return result
+        for start in range(0, len(rows), ROWS_AT_ONCE):
+            some = rows[start : start + ROWS_AT_ONCE]
+            result = np.zeros((monitors, len(some)))
+            result[some % monitors, np.arange(len(some))] = np.where(some < monitors, -1, 1)
+            yield result
 
     def probe(self, lengths: Floats, d_price: Floats, d_duals: Floats) -> tuple[Floats, Floats]:
         """Try several lengths (T,) of a step in the prices (2D,) and the rows' duals.
@@ -193,14 +197,9 @@ class AreaPlan:
         )
         return self.rows[before:], gradient[self.rows], outlook
 
-    def gram(self, basis: Floats) -> Floats:
-        """(r, r) ``basis E basis^T`` for `basis` (r, 2D), with E the devices' elasticity."""
-        slope = self._fleet.elasticity(self._price, self._centre, self._damping, self.setpoints)
-        free = np.flatnonzero(slope[:, 0, 0] + slope[:, 1, 1])
-        p, q, slope = basis[:, 2 * free], basis[:, 2 * free + 1], slope[free]
-        from_p = p * slope[:, 0, 0] + q * slope[:, 0, 1]
-        from_q = p * slope[:, 1, 0] + q * slope[:, 1, 1]
-        return from_p @ p.T + from_q @ q.T
+    def elasticity(self) -> Floats:
+        """(D, 2, 2) minus the slope of the devices' planned answers by their price."""
+        return self._fleet.elasticity(self._price, self._centre, self._damping, self.setpoints)
 
     def commit(self) -> Floats:
         """The plan, as a deviation (D, 2) from the preferred set-points."""

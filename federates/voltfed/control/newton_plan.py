@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voltfed.arrays import Floats, Ints
+from voltfed.arrays import Floats
 from voltfed.control.frames import Frame, Kind, Verdict
 from voltfed.control.newton_area import (
     INNER_TOLERANCE,
@@ -23,6 +23,7 @@ from voltfed.control.newton_area import (
 )
 from voltfed.control.qp import dual_step
 from voltfed.control.settings import OUTSIDE_PU, Settings
+from voltfed.control.working_set import OWN, WorkingSet
 from voltfed.network.area import Area
 
 MOST_ITERATIONS = 60
@@ -37,8 +38,6 @@ MOST_PLANS = 40
 
 Request = tuple[Kind, dict[int, list[ArrayLike]]]
 Answers = dict[int, Frame]
-OWN = -1
-"""The owner of the CC's own rows."""
 
 
 @dataclass(frozen=True)
@@ -47,20 +46,6 @@ class Decision:
     """HOLD, COMMIT or RETREAT."""
     verdict: Verdict = Verdict.RUNNING
     attempt: int = 0
-
-
-class _WorkingSet:
-    """The m limits in play, with how each reaches the CC's devices and every region's root."""
-
-    def __init__(self, devices: int, ports: int) -> None:
-        self.owner: Ints = np.zeros(0, np.int64)
-        self.duals: Floats = np.zeros(0)
-        self.group: Floats = np.zeros(0)
-        self.own_rows: Floats = np.zeros((0, 2 * devices))
-        self.port_rows: Floats = np.zeros((0, 2 * ports))
-
-    def of(self, owner: int) -> Ints:
-        return np.flatnonzero(self.owner == owner)
 
 
 class Planner:
@@ -166,8 +151,8 @@ class Planner:
         for k in regions:
             schur[k], *added[k] = answers[k].read((-1,), (-1, self._sizes[k]), (-1, 2))
         self._gradient.update(self.own.measurement, schur)
-        self._set = rows = _WorkingSet(len(self._area.devices), len(self._area.ports))
-        self._extend(self.own.begin(stance), added)
+        self._set = rows = WorkingSet(self._area, self._gradient, self.own, self._ports)
+        rows.extend(self.own.begin(stance), added)
 
         _, w = yield from self._probe(regions, np.ones(1), rows.duals, moves_duals=False)
         length, w = 1.0, w[0]
@@ -183,7 +168,7 @@ class Planner:
                 break
             same_group = rows.group[:, None] == rows.group
             step = dual_step(
-                self._hessian(grams) + self._softness * same_group, gradient, rows.duals
+                rows.hessian(grams) + self._softness * same_group, gradient, rows.duals
             )
             bend = self._softness * step @ same_group @ step
             length, w = yield from self._search(regions, step, float(gradient @ step), bend)
@@ -192,26 +177,6 @@ class Planner:
             crawls += length < 0.01
             rows.duals = np.maximum(rows.duals + length * step, 0)
         return outlooks, iteration * (residual <= 100 * INNER_TOLERANCE)
-
-    def _extend(self, own: Ints, added: dict[int, list[Floats]]) -> None:
-        """Add the CC's `own` rows, and each region's from their sums and descriptions."""
-        owners = [np.full(len(own), OWN), *(np.full(len(added[k][1]), k) for k in added)]
-        owner = np.concatenate(owners)
-        if not owner.size:
-            return
-        rows = self._set
-        duals = np.zeros((len(self._area.monitors.names), len(owner)))
-        duals[:, : len(own)] = self.own.selection(own)
-        sums = np.zeros((rows.port_rows.shape[1], len(owner)))
-        for k, (region_sums, _) in added.items():
-            sums[self._ports[k], owner == k] = region_sums.T
-        own_rows, port_rows = self._gradient.prices(duals, sums)
-        described = np.concatenate([self.own.describe(own), *(added[k][1] for k in added)])
-        rows.owner = np.concatenate([rows.owner, owner])
-        rows.duals = np.concatenate([rows.duals, described[:, 0]])
-        rows.group = np.concatenate([rows.group, described[:, 1] * (len(self._sizes) + 1) + owner])
-        rows.own_rows = np.concatenate([rows.own_rows, own_rows.T])
-        rows.port_rows = np.concatenate([rows.port_rows, port_rows.T])
 
     def _probe(
         self, regions: list[int], lengths: Floats, step: Floats, moves_duals: bool = True
@@ -226,7 +191,7 @@ class Planner:
                 for k in regions
             },
         )
-        totals, _ = self.own.probe(lengths, step @ rows.own_rows, step[rows.of(OWN)] * moves_duals)
+        totals, _ = self.own.probe(lengths, rows.own_price(step), step[rows.of(OWN)] * moves_duals)
         w = np.zeros((len(lengths), len(port_step)))
         for k in regions:
             part, w[:, self._ports[k]] = answers[k].read(totals.shape, (len(w), self._sizes[k]))
@@ -271,21 +236,8 @@ class Planner:
             shapes = (count - len(self._set.of(k)), size), (-1, 2), (count,), (size + count,) * 2
             *added[k], gradients[k], grams[k], ahead = answers[k].read(*shapes, (len(outlook),))
             outlooks.append(ahead)
-        self._extend(new, added)
+        self._set.extend(new, added)
         gradient = np.empty(len(self._set.owner))
         for k, part in gradients.items():
             gradient[self._set.of(k)] = part
         return gradient, grams, np.array(outlooks)
-
-    def _hessian(self, grams: dict[int, Floats]) -> Floats:
-        """(m, m) minus the dual's second derivative, from each region's Gram matrix."""
-        rows = self._set
-        hessian = self.own.gram(rows.own_rows)
-        half = np.zeros_like(rows.port_rows)
-        for k, gram in grams.items():
-            ports, size, own = self._ports[k], self._sizes[k], rows.of(k)
-            half[:, ports] = rows.port_rows[:, ports] @ gram[:size, :size] / 2
-            half[own, ports] += gram[size:, :size]
-            hessian[np.ix_(own, own)] += gram[size:, size:]
-        cross = half @ rows.port_rows.T
-        return hessian + cross + cross.T

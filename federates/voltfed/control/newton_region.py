@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.actuator import Actuator
+from voltfed.control.basis import Basis
 from voltfed.control.frames import Frame, Kind, Turn
 from voltfed.control.measurement import Measurement
 from voltfed.control.newton_area import AreaPlan, Stance
@@ -22,30 +23,32 @@ class _Answerer:
     def __init__(self, area: Area, settings: Settings) -> None:
         self.plan = AreaPlan(area, settings)
         self._gradient = settings.region_gradient(area)
-        self._size = 2 * len(area.ports)
+        self._size, self._devices = 2 * len(area.ports), len(area.devices)
 
     def answer(self, request: Frame) -> list[ArrayLike]:
         plan = self.plan
         if request.kind == Kind.LINEARISE:
             (stance,) = request.read((len(Stance._fields),))
             schur = self._gradient.update(plan.measurement)
-            self._basis = self._gradient.port_rows()
+            self._basis = Basis(self._devices)
+            self._basis.add(self._gradient.port_rows())
             return [schur, *self._add(plan.begin(Stance(*abs(stance))))]
         if request.kind == Kind.PROBE:
             lengths, ports, own, moves = request.read((-1,), (self._size,), plan.rows.shape, ())
-            d_price = np.concatenate([ports, own]) @ self._basis
+            d_price = np.concatenate([ports, own]) @ self._basis.rows
             totals, du = plan.probe(lengths, d_price, own * moves)
-            return [totals, du @ self._basis[: self._size].T]
+            return [totals, du @ self._basis.rows[: self._size].T]
         length, x = request.read((), (self._size,))
         new, gradient, outlook = plan.check(self._gradient.forward(plan.move(float(length)), x))
-        return [*self._add(new), gradient, plan.gram(self._basis), outlook]
+        return [*self._add(new), gradient, self._basis.gram(plan.elasticity()), outlook]
 
     def _add(self, rows: Ints) -> tuple[Floats, Floats]:
-        if not rows.size:
-            return np.zeros(0), np.zeros(0)
-        own, sums = self._gradient.rows(self.plan.selection(rows))
-        self._basis = np.concatenate([self._basis, own.T])
-        return sums.T, self.plan.describe(rows)
+        sums = [np.zeros((0, self._size))]
+        for selection in self.plan.selections(rows):
+            own, at_ports = self._gradient.rows(selection)
+            self._basis.add(own.T)
+            sums.append(at_ports.T)
+        return np.concatenate(sums), self.plan.describe(rows)
 
 
 class _Island:

@@ -8,7 +8,6 @@ An endpoint message is little-endian throughout::
 
 import struct
 from collections.abc import Container
-from dataclasses import asdict
 
 import numpy as np
 
@@ -27,7 +26,7 @@ def endpoint_name(owner: str, peer: str) -> str:
 
 def describe(topic: Topic, prefix: str) -> dict[str, object]:
     """The topic as it is written to JSON, under its full key."""
-    return asdict(topic) | {"key": prefix + topic.key}
+    return vars(topic) | {"key": prefix + topic.key, "names": list(topic.names)}
 
 
 def encode(packet: Packet) -> bytes:

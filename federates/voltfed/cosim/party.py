@@ -5,7 +5,7 @@ in-process scheduler) wakes it at the time it asks for, hands it what has arrive
 woke, and sends what it returns. What is sent at one time arrives at any strictly later wake.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +15,12 @@ NS_PER_S = 1_000_000_000
 
 Packet = dict[str, Floats]
 """Vectors by topic key, all sent by one party at one time."""
+
+
+class Names(Protocol):
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[str]: ...
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Topic:
     """The other end, for a topic that travels on a control link; else None."""
     unit: str = ""
     description: str = ""
-    names: tuple[str, ...] = ()
+    names: Names = ()
     """What each element is, in order; empty where the length varies."""
     optional: bool = False
     """Its reader can do without it, so a user's federate need not publish it."""

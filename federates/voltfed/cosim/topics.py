@@ -3,7 +3,7 @@
 Each vector starts with the round that it belongs to and the sender's time in seconds.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats
 from voltfed.control.frames import Frame, Kind
-from voltfed.cosim.party import NS_PER_S, Topic
+from voltfed.cosim.party import NS_PER_S, Names, Topic
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
 
 GRID, CC = "grid", "cc"
 HEADER = ("round", "time_s")
+PQ = ("p", "q")
 DEVICE_FLAGS = ("solved", "conditions_round", "applied_round", "acknowledged")
 BOUNDS = ("p_preferred", "q_preferred", "p_min", "q_min", "p_max", "q_max")
 
@@ -31,8 +32,23 @@ STATUS = Topic(
 )  # fmt: skip
 
 
-def _each(names: Iterable[str], *fields: str) -> tuple[str, ...]:
-    return tuple(f"{name}:{field}" for name in names for field in fields)
+class _Layout:
+    """The header, plain `fields`, then for each group its fields for each of its names in turn.
+
+    A large feeder has many such names, so they are spelt out only when they are asked for.
+    """
+
+    def __init__(self, fields: Sequence[str], *groups: tuple[Sequence[str], Sequence[str]]) -> None:
+        self._fields, self._groups = (*HEADER, *fields), groups
+        self._size = len(self._fields) + sum(len(names) * len(each) for names, each in groups)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[str]:
+        yield from self._fields
+        for names, each in self._groups:
+            yield from (f"{name}:{field}" for name in names for field in each)
 
 
 class AreaTopics:
@@ -41,37 +57,40 @@ class AreaTopics:
     def __init__(self, area: Area) -> None:
         name, devices = area.name, area.device_names
 
-        def measured(key: str, unit: str, description: str, *names: str) -> Topic:
-            layout = (*HEADER, *names) if key != "admittance" else ()
+        def measured(key: str, unit: str, description: str, layout: Names = ()) -> Topic:
             optional = key in ("flows", "admittance")
             return Topic(f"grid/{name}/{key}", GRID, name, unit, description, layout, optional)
 
         self.voltages = measured(
-            "voltages", "V", "node voltages; NaN without a meter", *_each(area.nodes, "re", "im")
-        )
+            "voltages", "V", "node voltages; NaN without a meter",
+            _Layout((), (area.nodes, ("re", "im"))),
+        )  # fmt: skip
         self.voltages = replace(self.voltages, base_v=tuple(area.base_v.tolist()))
         self.flows = measured(
-            "flows", "kW", "line flow into each node from upstream", *_each(area.nodes, "p", "q")
+            "flows", "kW", "line flow into each node from upstream", _Layout((), (area.nodes, PQ))
         )
         self.devices = measured(
-            "devices", "kW", "what the devices inject", *DEVICE_FLAGS, *_each(devices, "p", "q")
+            "devices", "kW", "what the devices inject", _Layout(DEVICE_FLAGS, (devices, PQ))
         )
         self.conditions = measured(
             "conditions", "kW", "limits, device bounds and nominal injections",
-            "v_min_pu", "v_max_pu", "controlled", *_each(devices, *BOUNDS),
-            *_each(area.injections.names, "p_nominal", "q_nominal"),
+            _Layout(
+                ("v_min_pu", "v_max_pu", "controlled"),
+                (devices, BOUNDS),
+                (area.injections.names, ("p_nominal", "q_nominal")),
+            ),
         )  # fmt: skip
         self.admittance = measured(
             "admittance", "S", "changes since the start: row node, column node, G, B for each"
         )
         self.setpoints = Topic(
             f"{name}/setpoints", name, GRID, "kW", "injections to apply at the next round",
-            (*HEADER, *_each(devices, "p", "q")),
+            _Layout((), (devices, PQ)),
         )  # fmt: skip
         monitors = area.monitors.names
         self.duals = Topic(
             f"{name}/duals", name, None, "", "kW^2 per pu^2 of squared voltage",
-            (*HEADER, *_each(monitors, "lower"), *_each(monitors, "upper")), optional=True,
+            _Layout((), (monitors, ["lower"]), (monitors, ["upper"])), optional=True,
         )  # fmt: skip
 
     @cached_property
@@ -89,7 +108,7 @@ def frame_topics(region: str) -> tuple[Topic, Topic]:
 
 def model_topics(region: str, ports: Sequence[str]) -> tuple[Topic, Topic]:
     """With model voltages: a region's total injection, and the squared voltage above its root."""
-    totals, above = (*HEADER, *_each(ports, "p", "q")), (*HEADER, *_each(ports, "v_squared"))
+    totals, above = _Layout((), (ports, PQ)), _Layout((), (ports, ["v_squared"]))
     return (
         Topic(f"{region}/totals", region, CC, "kW", "the region's injection by phase", totals),
         Topic(f"cc/{region}/model", CC, region, "", "lossless pu^2 above the root", above),
@@ -115,7 +134,7 @@ def unstamp(topic: Topic, vector: Floats, gaps: bool = False) -> tuple[int, Floa
             bad[len(HEADER) :] &= ~np.isnan(vector[len(HEADER) :])
         if bad.any():
             place = int(bad.argmax())
-            name = topic.names[place] if expected else f"value {place}"
+            name = list(topic.names)[place] if expected else f"value {place}"
             raise MessageError(f"{topic.key}: {name} is {vector[place]}, not a finite number")
     return whole(topic, "round", vector[0]), vector[len(HEADER) :]
 

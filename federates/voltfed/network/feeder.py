@@ -66,8 +66,8 @@ class Feeder:
         bus = self.node_bus.tolist()
         return [sorted({bus[n] for n in b.nodes.tolist() if n != GROUND}) for b in self.branches]
 
-    def admittance_pu(self, branches: Iterable[Branch]) -> sparse.csr_array:
-        """(N, N) the nodal admittance of `branches`."""
+    def admittance_pu(self, branches: Iterable[Branch], far_ends: bool = False) -> sparse.csr_array:
+        """(N, N) the nodal admittance of `branches`; with `far_ends`, only its downstream rows."""
         by_size: dict[int, list[Branch]] = {}
         for branch in branches:
             by_size.setdefault(len(branch.nodes), []).append(branch)
@@ -77,6 +77,9 @@ class Feeder:
             nodes = np.array([b.nodes for b in group])
             rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
             keep = (rows != GROUND) & (columns != GROUND)
+            if far_ends:
+                bus = np.append(self.node_bus, len(self.buses))[nodes]
+                keep &= (bus > bus.min(axis=1, keepdims=True))[:, :, None]
             rows, columns = rows[keep], columns[keep]
             values = np.array([b.y_siemens for b in group])[keep]
             values = values * self.base_v[rows] * self.base_v[columns] / 1e3

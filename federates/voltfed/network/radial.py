@@ -52,14 +52,7 @@ class Radial:
 
 def feeding_admittance(feeder: Feeder, branches: Iterable[Branch]) -> sparse.csr_array:
     """(N, N) from voltages to the current that `branches` bring each node from upstream."""
-    node_bus = np.append(feeder.node_bus, len(feeder.buses))
-    masked = []
-    for branch in branches:
-        bus = node_bus[branch.nodes]
-        masked.append(
-            Branch(branch.name, branch.nodes, branch.y_siemens * (bus > bus.min())[:, None])
-        )
-    return -feeder.admittance_pu(masked)
+    return -feeder.admittance_pu(branches, far_ends=True)
 
 
 def radial_model(
