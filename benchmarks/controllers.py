@@ -21,17 +21,18 @@ def hierarchical(gradient: str, rounds: int) -> dict[str, float]:
     }
 
 
-def dense(voltages: str, rounds: int) -> dict[str, float]:
+def dense(voltages: str, rounds: int, square: bool = False) -> dict[str, float]:
     """A power flow comes between steps, as it does for the hierarchy, and is not counted."""
     study = study_of(PAPER)
-    control, cpu_s = DenseLinearControl(study), []
+    control, cpu_s = DenseLinearControl(study, square), []
     with threadpool_limits(1):
         for _ in range(rounds):
             v_squared = replay(study, control.setpoints) ** 2
             start = time.process_time()
             control.step(v_squared if voltages == "measured" else None)
             cpu_s.append(time.process_time() - start)
-    return {f"dense {voltages}": 1e3 * sum(cpu_s[WARM_UP:]) / (rounds - WARM_UP)}
+    name = f"{'square' if square else 'dense'} {voltages}"
+    return {name: 1e3 * sum(cpu_s[WARM_UP:]) / (rounds - WARM_UP)}
 
 
 def measure(quick: bool) -> Outcome:
@@ -42,6 +43,7 @@ def measure(quick: bool) -> Outcome:
         partial(hierarchical, "improved", rounds),
         partial(dense, "measured", rounds),
         partial(dense, "model", rounds),
+        partial(dense, "model", rounds // 3, square=True),
     )
 
     def ratio(title: str, over: str, under: str, **target: float) -> Ratio:
@@ -59,8 +61,6 @@ def measure(quick: bool) -> Outcome:
             ),
             ratio("- over the critical path", "dense measured", "improved path"),
             ratio("- dense on model voltages, as in the paper", "dense model", "improved"),
-            ratio(
-                "- dense on model voltages, over the critical path", "dense model", "improved path"
-            ),
+            ratio("- and with the paper's square R and X", "square model", "improved"),
         ]
     )

@@ -51,15 +51,16 @@ def product_round_ms(
     return 1e3 * seconds / rounds
 
 
-def empty_round_ms(run: Run) -> float:
+def empty_round_ms(run: Run, listeners: bool = True) -> float:
     """Wall time a round of an empty federation with the times and payloads of a kept `run`."""
-    tallies = run_empty([Script.of(party, run.sent[party.name]) for party in run.parties])
+    tallies = run_empty([Script.of(p, run.sent[p.name], listeners) for p in run.parties])
     return 1e3 * float(np.diff(tallies["grid"].moments_s[WARM_UP:]).mean())
 
 
 def measure(quick: bool) -> Outcome:
     repeats, rounds = (1, 150) if quick else (5, 200)
     overrides = fixed_rounds(rounds)
+    plain = {**fixed_rounds(rounds // 2), "federation.listeners": False}
     run = Run(study_of(PAPER, overrides), keep=True)
     loops = {name: BareLoop(study_of(PAPER), name == "batch") for name in ("ordinary", "batch")}
 
@@ -73,6 +74,8 @@ def measure(quick: bool) -> Outcome:
         partial(bare, "batch"),
         lambda: {"federated": product_round_ms(PAPER, overrides, in_process=False)[0]},
         lambda: {"empty": empty_round_ms(run)},
+        lambda: {"plain empty": empty_round_ms(run, listeners=False)},
+        lambda: {"plain": product_round_ms(PAPER, plain, in_process=False)[0]},
     )
     here, federated, empty = ms["in process"], ms["federated"], ms["empty"]
     ordinary, batch = ms["ordinary"], ms["batch"]
@@ -88,6 +91,13 @@ def measure(quick: bool) -> Outcome:
                 1.3,
             ),
             Ratio("- with ordinary setters", federated, ordinary + empty, "ms", 1.3),
+            Ratio(
+                "- with batch setters, and no listeners in the empty round",
+                federated,
+                batch + ms["plain empty"],
+                "ms",
+            ),
+            Ratio("Federated round, without listeners over with", ms["plain"], federated, "ms"),
         ],
         [f"The empty HELICS round takes {spread(empty)} ms."],
     )

@@ -87,14 +87,15 @@ class Controller(ABC):
         if vector is None:
             time_s = self._timing.at(period, 0) / NS_PER_S
             raise MessageError(f"{self.name}: {clock.key} was not published at {time_s:g} s")
-        round, (state, next_time_s) = topics.unstamp(clock, vector)
+        round, body = topics.unstamp(clock, vector)
+        state, next_time_s = body.tolist()
         state = topics.whole(clock, "state", state, len(Clock))
         if state == Clock.RUN:
             if round <= self._round:
                 raise MessageError(f"{clock.key} is stale: round {round} follows {self._round}")
             self._round = round
             return True
-        wake = max(round_to_period(next_time_s, self._timing.period_ns), period + 1)
+        wake = max(self._timing.nearest_period(next_time_s), period + 1)
         self.wake_ns = self._timing.at(wake, self.first_slot) if state == Clock.IDLE else None
         return False
 
@@ -141,7 +142,3 @@ class Controller(ABC):
         if stamp != self._round:
             raise MessageError(f"{topic.key} is stamped round {stamp}, not {self._round}")
         return body
-
-
-def round_to_period(time_s: float, period_ns: int) -> int:
-    return round(time_s * NS_PER_S / period_ns)

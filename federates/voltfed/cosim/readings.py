@@ -1,5 +1,7 @@
 """How a controller turns the grid's topics into a Measurement."""
 
+from cmath import isnan
+
 import numpy as np
 from scipy import sparse
 
@@ -18,7 +20,8 @@ class Readings:
 
     def __init__(self, area: Area, fleet: Fleet, topics: AreaTopics) -> None:
         self._area, self._fleet, self._topics = area, fleet, topics
-        self._monitors = area.monitors.matrix(len(area.nodes))
+        self._monitors = area.monitors.matrix(len(area.nodes)).astype(complex)
+        self._per_volt = (1 / area.base_v).astype(complex)
         self._estimator = Estimator(area)
         self._y_pu, self._y_change = area.y_pu, np.zeros(0)
         self._conditions: Conditions | None = None
@@ -38,10 +41,10 @@ class Readings:
         if self._conditions is None or changed != self._conditions.round:
             self._conditions = self._read_conditions(packet, changed)
         setpoints = body[len(DEVICE_FLAGS) :].reshape(-1, 2)
-        v_pu = self._phasors(packet, "voltages", round) / self._area.base_v
+        v_pu = self._phasors(packet, "voltages", round) * self._per_volt
         unsent = topics.flows.optional and topics.flows.key not in packet
         flows = np.zeros_like(v_pu) if unsent else self._phasors(packet, "flows", round)
-        if solved and np.isnan(v_pu.sum() + flows.sum()):
+        if solved and isnan(v_pu @ flows):
             flows = np.nan_to_num(flows)
             if np.isnan(v_pu).any():
                 v_pu = self._estimator.complete(v_pu, self._conditions, setpoints)

@@ -25,7 +25,7 @@ class Reporter:
         local_control: bool,
     ) -> None:
         self._observer, self._info, self._plant = observer, info, plant
-        self._monitors = monitors.matrix(len(plant.v_pu))
+        self._monitors = monitors.matrix(len(plant.v_pu)).astype(complex)
         self._local_control = local_control
         self._is_pv = plant.circuit.kinds[plant.devices] == "pvsystem"
         self.duals = np.zeros((2, len(monitors.names)))
@@ -42,7 +42,8 @@ class Reporter:
         self._observer.start(self._info)
 
     def take_duals(self, share: Share, duals: Floats) -> None:
-        self.duals[:, share.monitors] = duals.reshape(2, -1)
+        for own, side in zip(self.duals, duals.reshape(2, -1), strict=True):
+            own[share.monitors] = side
 
     def round(self, step: int, time_ns: int, solved: bool) -> None:
         plant = self._plant

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+from voltfed.cosim.party import NS_PER_S
+
 LOCK_STEP_SLOTS = 1000
 
 
@@ -33,6 +35,9 @@ class Timing:
         """The period and the slot at a time."""
         period, rest = divmod(time_ns, self.period_ns)
         return period, rest // (self.period_ns // self.slots)
+
+    def nearest_period(self, time_s: float) -> int:
+        return round(time_s * NS_PER_S / self.period_ns)
 
     def first_period_from(self, time_ns: int) -> int:
         return -(-time_ns // self.period_ns)

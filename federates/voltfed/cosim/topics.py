@@ -136,7 +136,7 @@ def unstamp(topic: Topic, vector: Floats, gaps: bool = False) -> tuple[int, Floa
             place = int(bad.argmax())
             name = list(topic.names)[place] if expected else f"value {place}"
             raise MessageError(f"{topic.key}: {name} is {vector[place]}, not a finite number")
-    return whole(topic, "round", vector[0]), vector[len(HEADER) :]
+    return whole(topic, "round", vector.item(0)), vector[len(HEADER) :]
 
 
 def whole(topic: Topic, name: str, value: float, below: float = 2**53) -> int:

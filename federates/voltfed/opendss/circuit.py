@@ -14,6 +14,7 @@ from voltfed.opendss import edits
 from voltfed.opendss.extract import read_feeder, unmodelled
 from voltfed.opendss.ratings import RatingReader
 from voltfed.opendss.switchgear import Switchgear
+from voltfed.opendss.warm_start import WarmStart
 
 TOLERANCE_PU = 1e-8
 _TOO_MANY_CONTROL_ITERATIONS = 485
@@ -60,8 +61,6 @@ class Circuit:
             dss.Solution.MaxControlIterations(edits.INVERTER_ITERATIONS)
         self.tolerance_pu = TOLERANCE_PU
         self._good: Floats | None = None
-        self._before: Floats | None = None
-        self._change = self._set.ravel()
         self._find_nodes()
 
     def _class_index(self, name: str) -> int:
@@ -85,7 +84,7 @@ class Circuit:
         self.dss.Solution.BuildYMatrix(2, True)
         place = {name.lower(): k + 1 for k, name in enumerate(self.dss.Circuit.YNodeOrder())}
         self._place = np.array([place.get(name, 0) for name in self.feeder.nodes])
-        self._size, self._good = len(place) + 1, None
+        self._size, self._good, self._warm_start = len(place) + 1, None, WarmStart()
 
     def _solution(self) -> Floats:
         """The solver's own voltage array, ground first."""
@@ -102,7 +101,7 @@ class Circuit:
         volts = abs(injections.leg_voltages(self.feeder.no_load_pu)) / injections.leg_base_pu
         working = np.ones(len(self.names))
         working[injections.leg_element] = np.maximum(volts, 1e-3)
-        voltages = self.voltages_pu()
+        voltages, self._set = self.voltages_pu(), self._set.copy()
         replaced = {self.names[k] for k in elements if not self._as_load[k]}
         for k in elements[~self._as_load[elements]]:
             place = edits.connection(dss, self.names[k])
@@ -145,7 +144,6 @@ class Circuit:
         dss = self.dss
         target, own_pv = power.copy(), self._is_pv & ~self._as_load
         target[own_pv] = panel_kw[own_pv, None]
-        self._predict((target - self._set).ravel())
         differs = target != self._set
         changed = differs[:, 0] | differs[:, 1]
         self._set = target
@@ -162,17 +160,6 @@ class Circuit:
                 dss.PVsystems.Irradiance(panel_kw[k] / max(self.ratings[k].pmpp_kw, 1e-12))
             elif self.kinds[k] == "generator":
                 edits.command(dss, "edit", self.names[k], kw=power[k, 0], kvar=power[k, 1])
-
-    def _predict(self, change: Floats) -> None:
-        """Where powers go on as they last went, so will voltages: start the solver there.
-
-        Primal-dual moves smoothly, and this saves about a third of its power flows' iterations.
-        """
-        last, self._change = self._change, change
-        if self._before is not None and self._good is not None:
-            along, length = change @ last, last @ last
-            if 0.99 * np.sqrt(length * (change @ change)) < along < 1.4 * length:
-                self._solution()[:] += along / length * (self._good - self._before)
 
     def set_time(self, hour: float) -> bool:
         """For what still follows the clock: sources with shapes, temperatures and storage under no
@@ -193,7 +180,7 @@ class Circuit:
         """Put the solver in a state that depends on the arguments alone."""
         for name, kwh in zip(self._own_storage(), stored_kwh, strict=True):
             edits.command(self.dss, "edit", name, kwhstored=kwh)
-        self._set[:] = np.nan
+        self._set = np.full_like(self._set, np.nan)
         self.set_power(power, panel_kw)
         self.dss.Text.Command("batchedit load..* status=fixed")
         self.dss.Text.Command("batchedit pvsystem..* duty=voltfed_flat")
@@ -213,6 +200,7 @@ class Circuit:
         Controls that hunt among themselves are held where they are until the next load step.
         """
         solution = self.dss.Solution
+        self._warm_start.improve(self._set.ravel(), self._solution())
         for attempt, tolerance in enumerate((self.tolerance_pu, self.tolerance_pu, 1e-5)):
             if attempt == 1:
                 self.dss.YMatrix.SystemYChanged(True)
@@ -227,9 +215,10 @@ class Circuit:
             if not np.isfinite(voltages).all():
                 break
             if solution.Converged():
-                self._before, self._good = self._good, voltages.copy()
+                self._good = voltages.copy()
+                self._warm_start.remember(self._set.ravel(), self._good)
                 return True
-        self._before = None
+        self._warm_start = WarmStart()
         if self._good is None:
             self.dss.YMatrix.SolutionInitialized(False)
         self._solution()[:] = 0 if self._good is None else self._good
@@ -246,7 +235,7 @@ class Circuit:
         solution.view(complex)[self._place] = v_pu * self.feeder.base_v
         solution[:2] = 0
         self.dss.YMatrix.SolutionInitialized(bool(v_pu.any()))
-        self._before, self._good = None, solution.copy() if v_pu.any() else None
+        self._good, self._warm_start = solution.copy() if v_pu.any() else None, WarmStart()
 
     def delivered(self, elements: Ints) -> Floats:
         """(n, 2) the kW and kvar that OpenDSS finds `elements`, not taken over, to inject."""

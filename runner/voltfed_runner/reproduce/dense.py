@@ -55,9 +55,10 @@ class DenseLinearControl:
 
     `study` gives the feeder, the limits and both step sizes. Each round, pass what `step` returns
     to ``study.plant.actuate``. A round takes two dense products, or four on model voltages.
+    R and X have a column for each node with a device; with `square`, for all, as in the paper.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, square: bool = False) -> None:
         settings, limits = study.settings, study.scenario.limits
         if settings.step_primal is None or settings.step_dual is None:
             raise InputError("dense control needs control.step_primal and control.step_dual")
@@ -70,7 +71,7 @@ class DenseLinearControl:
         self._low, self._high = limits.v_min**2, limits.v_max**2
 
         at_nodes = wye_incidence(study)[:, study.devices]
-        nodes = np.unique(at_nodes.nonzero()[0])
+        nodes = np.arange(at_nodes.shape[0]) if square else np.unique(at_nodes.nonzero()[0])
         self._to_nodes = sparse.csr_array(at_nodes[nodes])
         self._to_devices = sparse.csr_array(self._to_nodes.T)
         unit = np.zeros((at_nodes.shape[0], len(nodes)), complex)
@@ -78,7 +79,7 @@ class DenseLinearControl:
         model = LosslessModel(study)
         rise = model.rise(unit)
         self.R: Floats = np.ascontiguousarray(rise.real)
-        """(M, n) pu^2 for each kW injected at the n nodes that have devices."""
+        """(M, n) pu^2 for each kW injected at the n nodes."""
         self.X: Floats = np.ascontiguousarray(-rise.imag)
         """(M, n) for each kvar."""
         self._nominal_v_squared = model.nominal_v_squared()
