@@ -34,7 +34,6 @@ def make_info(buses=12, /, steps=1, xy=True, **changes):
         steps=steps,
         max_rounds=50,
         areas=("cc", "rc1", "rc2"),
-        region_roots=(f"b{buses // 3}", f"b{2 * buses // 3}"),
         nodes=tuple(f"b{bus}.1" for bus in range(buses)),
         node_bus=np.arange(buses),
         devices=("load.a", "pvsystem.b", "storage.c"),

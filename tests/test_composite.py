@@ -9,8 +9,12 @@ from typer.testing import CliRunner
 from support import REFERENCE, SHARED, needs_shared
 from voltfed.errors import InputError
 from voltfed.opendss.loading import load_model
+from voltfed_runner import load_scenario
 from voltfed_runner.feeders.cli import app
-from voltfed_runner.feeders.composite import LOAD_SCALE, REGION_ROOTS, SOURCE_BUS, build_4518
+from voltfed_runner.feeders.composite import SOURCE_BUS, build_4518
+
+SCENARIO = load_scenario("feeder4518")
+LOAD_SCALE, REGION_ROOTS = SCENARIO.feeder.load_scale, SCENARIO.regions.roots
 
 
 @pytest.fixture(scope="module")

@@ -182,6 +182,17 @@ def test_a_slow_outside_federate_is_no_fault(out):
     assert read_summary(out)["status"] != "failed"
 
 
+def test_a_stuck_outside_controller_is_named_after_the_wait_deadline(out):
+    script = OUTSIDER + (
+        "federate.register_global_publication('cc/setpoints', 'vector')\n"
+        "federate.enter_executing_mode(); time.sleep(200)"
+    )
+    options = {"regions.count": 0, "federation.start": ["grid"], "federation.deadlines.wait": 2}
+    with pytest.raises(RunError, match=r"^outsider has held grid up for more than 2 s"):
+        federated("ieee13", out, options | outsider(script))
+    assert_failed(out, "outsider", rounds=1)
+
+
 @pytest.fixture
 def small_disk(tmp_path):
     disk = tmp_path / "disk"

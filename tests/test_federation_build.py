@@ -108,3 +108,22 @@ def test_a_damaged_config_is_bad_input(tmp_path, capsys, text, words):
     assert run_federate(tmp_path / "grid.json") == 2
     error = capsys.readouterr().err
     assert "grid.json" in error and words in error
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ({}, {"grid", "cc"}),
+        ({"listeners": False}, set()),
+        ({"start": ["grid", "rc*"]}, {"grid"}),
+        ({"broker": "127.0.0.1"}, set()),
+        ({"broker": "127.0.0.1", "listeners": True}, {"grid", "cc"}),
+    ],
+)
+def test_listeners_join_unasked_only_where_our_broker_counts_them(tmp_path, table, expected):
+    api.build("ieee13", tmp_path, overrides={"federation": table})
+    configs = {p.stem: json.loads(p.read_text()) for p in tmp_path.glob("federation/*.json")}
+    assert {name for name, config in configs.items() if config.get("listener")} == expected
+    if "broker" not in table:
+        counted = {name for names in configs["broker"]["members"].values() for name in names}
+        assert {name for name in counted if "/" in name} == {f"{n}/inputs" for n in expected}

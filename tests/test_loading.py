@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from support import REFERENCE, needs_shared
 from voltfed.errors import InputError
-from voltfed.opendss.loading import copy_model, load_model, model_files
+from voltfed.opendss.loading import _load, copy_model, load_model
 from voltfed.opendss.script_syntax import split
 from voltfed.text import read_text
 
@@ -26,6 +26,10 @@ New Load.école bus1=lv kv=0.48 kw=600 pf=0.95
 """
 BASES = "Set VoltageBases=[12.47 0.48]\nCalcV\n"
 MODEL = CIRCUIT + BASES
+
+
+def model_files(master, commands=()):
+    return list(_load(master, commands)[1].files)
 
 
 def write(folder, files):

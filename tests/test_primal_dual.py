@@ -6,6 +6,7 @@ import pytest
 from harness import case, simulate, study_of
 from oracle import PAPER_CASE, Plain
 from voltfed.errors import InputError
+from voltfed.opendss.warm_start import WarmStart
 from voltfed_runner.feeders.bundled import bundled_feeders
 
 FEEDERS = bundled_feeders()
@@ -87,3 +88,15 @@ def test_devices_at_their_bounds_are_not_taken_for_convergence():
 def test_what_the_papers_model_cannot_represent_is_named(feeder, overrides, element):
     with pytest.raises(InputError, match=f"cannot represent.*{element}"):
         study_of({"feeder": {"name": feeder}}, control__gradient="improved", **overrides)
+
+
+def test_the_warm_start_follows_a_trend_and_not_a_turn():
+    slope, warm = np.array([[2.0, 1.0], [0.5, -1.0], [1.0, 1.0]]), WarmStart()
+    path = [np.array([k, 0.01 * k**2]) for k in range(5)]
+    for power in path[:4]:
+        warm.remember(power, slope @ power)
+    ahead, back = slope @ path[3], slope @ path[3]
+    warm.improve(path[4], ahead)
+    warm.improve(path[2], back)
+    assert ahead == pytest.approx(slope @ path[4], abs=1e-5)
+    assert (back == slope @ path[3]).all()

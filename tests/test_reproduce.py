@@ -149,9 +149,9 @@ def test_relaxation_is_a_power_flow_just_when_its_rank_is_one(tmp_path, scale):
     assert binding == (scale > 1) == (relaxed.rank_gap > 1e-5) == (miss_pu > 1e-5)
 
 
-def test_the_4518_node_scenarios_hold_the_feeders_roots_and_scale():
-    from voltfed_runner.feeders.composite import LOAD_SCALE, REGION_ROOTS
-
-    for name in ("feeder4518", "feeder4518-paper"):
-        scenario = load_scenario(name)
-        assert (scenario.regions.roots, scenario.feeder.load_scale) == (REGION_ROOTS, LOAD_SCALE)
+@pytest.mark.parametrize("name", ["ieee123", "feeder4518"])
+def test_the_papers_scenarios_differ_from_the_defaults_in_their_control_alone(name):
+    ours, papers = (
+        load_scenario(n).model_dump(exclude={"control"}) for n in (name, name + "-paper")
+    )
+    assert ours == papers

@@ -2,25 +2,22 @@
 
 import tempfile
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from voltfed.cosim.in_process import run_in_process
 from voltfed.cosim.records import RoundRecord
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed_runner import federation
+from voltfed_runner.federation.launching import OnProgress
 from voltfed_runner.results.folder import SUMMARY, claim_folder, release_folder
 from voltfed_runner.results.reader import Results, load_results
+from voltfed_runner.results.totals import extremes
 from voltfed_runner.results.writer import ResultWriter, load_checkpoint
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.study import Study
 from voltfed_runner.study.signals import require_federation
-
-OnProgress = Callable[[int, int, float, float, float], None]
-"""Takes the round, the load step, the lowest and highest voltage in pu, and the cost."""
 
 
 def run(
@@ -126,14 +123,7 @@ def _run_here(study: Study, out: Path, resume: bool, on_progress: OnProgress | N
         def round(self, record: RoundRecord) -> None:
             super().round(record)
             if on_progress:
-                v_pu = record.v_pu
-                on_progress(
-                    record.round,
-                    record.step,
-                    np.fmin.reduce(v_pu),
-                    np.fmax.reduce(v_pu),
-                    record.cost,
-                )
+                on_progress(record.round, record.step, *extremes(record.v_pu), record.cost)
 
     scenario = study.scenario
     writer = Writer(out, scenario.output, scenario.model_dump(mode="json"), resume=resume)

@@ -23,7 +23,6 @@ class RunInfo:
     max_rounds: int
     areas: tuple[str, ...]
     """``cc``, then ``rc1``, ``rc2``..."""
-    region_roots: tuple[str, ...]
     nodes: tuple[str, ...]
     """(M,) ``114.1``, or ``701.1.2`` where the limit is line to line."""
     node_bus: Ints

@@ -28,13 +28,8 @@ def load_model(master: Path, commands: Sequence[str] = ()) -> Any:
     return _load(master, commands)[0]
 
 
-def model_files(master: Path, commands: Sequence[str] = ()) -> list[Path]:
-    """Every file that the model and the commands read, the master first."""
-    return list(_load(master, commands)[1].files)
-
-
 def copy_model(master: Path, commands: Sequence[str], out_dir: Path) -> Path:
-    """Copy `model_files` into a folder that can be moved anywhere. Returns the new master."""
+    """Copy all that is read into a folder that can be moved anywhere. Returns the new master."""
     return _load(master, commands)[1].copy(Path(out_dir))
 
 

@@ -15,11 +15,6 @@ from voltfed.opendss.reduction import CONSTANT_POWER, reduce_to_primary
 from voltfed_runner.feeders import fetch
 from voltfed_runner.feeders.output import title_of, write_master
 
-# Subtrees of 357, 222 and 310 loads in IEEE 8500, and of 153 in Ckt7.
-REGION_ROOTS = ("l3081380", "n1144665", "n1136667", "283952")
-# The lowest voltage is then 0.852 pu. At full load the power flow has no solution.
-LOAD_SCALE = 0.65
-
 SOURCE_BUS = "sourcebus"
 _KV = 12.47
 _TITLE = f"the 4,518-node feeder, revision {fetch.REVISION_4518}"

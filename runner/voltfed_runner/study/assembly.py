@@ -198,7 +198,6 @@ class Study:
             steps=steps,
             max_rounds=self.max_rounds,
             areas=tuple(area.name for area, _ in self.areas),
-            region_roots=tuple(feeder.buses[root] for root in self.roots),
             nodes=self.monitors.names,
             node_bus=feeder.node_bus[self.monitors.node],
             devices=tuple(self.circuit.names[k] for k in self.devices),
