@@ -182,3 +182,13 @@ def test_the_gram_matrix_follows_new_rows_and_changed_devices():
         blocks = blocks.copy()
         blocks[random.permutation(40)[:changed]] = factors @ factors.transpose(0, 2, 1)
         assert basis.gram(blocks) == pytest.approx(basis.rows @ block_diag(*blocks) @ basis.rows.T)
+
+
+def test_a_feeder_within_its_limits_is_left_alone():
+    """At constant power, these loads would draw more and break the limit."""
+    options = {"feeder__commands": ["batchedit load..* model=2"], "limits__v_min": 0.9}
+    log, none = (simulate("ieee13", control__method=m, **options) for m in ("newton", "none"))
+    assert (log.status, len(log.rounds), log.last.cost) == ("converged", 1, 0)
+    assert log.last.v_pu == pytest.approx(none.last.v_pu, abs=1e-9)
+    options["feeder__constant_power"] = True
+    assert simulate("ieee13", control__method="none", **options).violations[0] > 1e-3

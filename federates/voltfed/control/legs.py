@@ -13,7 +13,8 @@ def leg_powers(
 ) -> tuple[Complexes, Complexes, Complexes, Bools]:
     """Each leg's (L,) voltage, the kVA that it injects, their slope by |V|, and if it is live.
 
-    A dead leg has a voltage of 1 and no power.
+    A dead leg has a voltage of 1 and no power. A device holds its power at any voltage, as it
+    will from its first set-point.
     """
     legs = area.injections
     volts = legs.leg_voltages(v_pu)
@@ -21,13 +22,11 @@ def leg_powers(
     volts[~live] = 1
     element = legs.leg_element
     value, slope = law_factors(legs.law[element], abs(volts) / legs.leg_base_pu)
-    nominal = conditions.nominal_kva
-    if conditions.controlled:
-        nominal = nominal.copy()
-        nominal[area.devices] = setpoints
-        held = np.zeros(len(nominal), bool)
-        held[area.devices] = True
-        value[held[element]], slope[held[element]] = 1, 0
+    nominal = conditions.nominal_kva.copy()
+    nominal[area.devices] = setpoints
+    held = np.zeros(len(nominal), bool)
+    held[area.devices] = True
+    value[held[element]], slope[held[element]] = 1, 0
     share = nominal[element] * (legs.leg_share * live)[:, None]
     slope = share * slope / legs.leg_base_pu[:, None]
     return volts, (share * value).view(complex)[:, 0], slope.view(complex)[:, 0], live

@@ -89,6 +89,7 @@ class AreaPlan:
         self._changed_round = 0
         self._conditions: Conditions | None = None
         self._loads = np.char.startswith(np.array(area.injections.names, str), "load.")
+        self._other_devices = ~self._loads[area.devices, None]
         self.duals: Floats = np.zeros(len(self._group))
         self.rows: Ints = np.zeros(0, np.int64)
         self._predicted: tuple[Floats, float] | None = None
@@ -115,12 +116,14 @@ class AreaPlan:
             self._margins.learn(excess, expected)
         self._excess = excess + self._margins.values
         self._predicted = None
+        # A load that still follows its own model is not away from where it prefers to be.
+        away = self._safe if conditions.controlled else self._safe * self._other_devices
         return Summary(
             *stamps,
             solved=1,
             violation_pu=excess.max(initial=0) / 2,
             dual_sum=self.duals.sum(),
-            distance=self._weighted_square(self._safe),
+            distance=self._weighted_square(away),
             cost=fleet.cost(measurement.setpoints).sum(),
             penalty=self._penalty(self._excess),
             pressure=np.maximum(self._group_maxima(self._excess), 0).sum() / self._softness,

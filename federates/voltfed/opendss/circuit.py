@@ -9,6 +9,7 @@ from opendssdirect import DSSException
 from opendssdirect.enums import ControlModes
 
 from voltfed.arrays import Bools, Complexes, Floats, Ints
+from voltfed.network.injections import law_jumps
 from voltfed.network.tree import in_tree_order
 from voltfed.opendss import edits
 from voltfed.opendss.extract import read_feeder, unmodelled
@@ -60,6 +61,8 @@ class Circuit:
         if any(edits.enabled_elements(dss, "invcontrol", "expcontrol")):
             dss.Solution.MaxControlIterations(edits.INVERTER_ITERATIONS)
         self.tolerance_pu = TOLERANCE_PU
+        # A load whose model jumps may have no exact solution: the solver flips about the jump.
+        self._looser = (1e-5, 1e-3) if law_jumps(self.feeder.injections.law).any() else (1e-5,)
         self._good: Floats | None = None
         self._find_nodes()
 
@@ -201,7 +204,7 @@ class Circuit:
         """
         solution = self.dss.Solution
         self._warm_start.improve(self._set.ravel(), self._solution())
-        for attempt, tolerance in enumerate((self.tolerance_pu, self.tolerance_pu, 1e-5)):
+        for attempt, tolerance in enumerate((self.tolerance_pu, self.tolerance_pu, *self._looser)):
             if attempt == 1:
                 self.dss.YMatrix.SystemYChanged(True)
             solution.Convergence(tolerance)

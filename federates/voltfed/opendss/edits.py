@@ -5,6 +5,7 @@ from typing import Any
 
 from voltfed.errors import InputError
 from voltfed.names import matching, suggestion
+from voltfed.opendss.script_syntax import quoted
 
 SWITCHING_CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser")
 INVERTER_ITERATIONS = 500
@@ -35,18 +36,12 @@ def enabled_elements(dss: Any, *classes: str) -> Iterator[str]:
             yield name
 
 
-def _quoted(text: object) -> str:
-    """`text` as one token of a command, whatever it holds."""
-    for opening, closing in ('""', "''", "{}", "[]", "()"):
-        if closing not in str(text):
-            return f"{opening}{text}{closing}"
-    raise InputError(f"OpenDSS cannot be given the name {text!r}")
-
-
 def command(dss: Any, verb: str, name: str, **properties: object) -> None:
     """Run ``new`` or ``edit`` with every name and value kept as text."""
-    words = (f"{key.replace('pct_', '%')}={_quoted(value)}" for key, value in properties.items())
-    dss.Text.Command(f"{verb} {_quoted(name)} {' '.join(words)}")
+    words = (
+        f"{key.replace('pct_', '%')}={quoted(str(value))}" for key, value in properties.items()
+    )
+    dss.Text.Command(f"{verb} {quoted(name)} {' '.join(words)}")
 
 
 def connection(dss: Any, name: str) -> dict[str, object]:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from voltfed.errors import InputError
+
 _TOKEN = re.compile(
     r"""("[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^ \t,=!/]|/(?!/))*)"""
     r"[ \t]*([,=]?)[ \t]*"
@@ -68,9 +70,11 @@ def join(parameters: Iterable[Parameter]) -> str:
 
 
 def quoted(text: str) -> str:
-    """`text` as one value. No name that the engine has read holds all five closing marks."""
-    opening = next((mark for mark, closing in _QUOTES.items() if closing not in text), '"')
-    return opening + text + _QUOTES[opening]
+    """`text` as one value of a command, whatever it holds."""
+    for opening, closing in _QUOTES.items():
+        if closing not in text:
+            return opening + text + closing
+    raise InputError(f"OpenDSS cannot be given the name {text!r}")
 
 
 def _unquoted(token: str) -> str:
