@@ -8,6 +8,7 @@ from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from benchmarks.runs import WARM_UP, Run, converged, fixed_rounds, study_of
@@ -40,8 +41,14 @@ def _run(master: Path, method: str) -> dict[str, float]:
     else:
         overrides = fixed_rounds(ROUNDS, method="primal-dual", gradient="improved")
         run, skip = Run(study_of(scenario, overrides)), WARM_UP
-    cpu_ms = sum(run.cpu_ms(skip).values())
-    return {"time": cpu_ms, "peak": peak_mb(), "growth": peak_mb() - imports_mb}
+    cpu_ms = run.cpu_ms(skip)
+    return {
+        "time": sum(cpu_ms.values()),
+        "grid": cpu_ms["grid"],
+        "peak": peak_mb(),
+        "growth": peak_mb() - imports_mb,
+        "binding": float(np.count_nonzero(run.last.dual_lower)),
+    }
 
 
 def _apart(master: Path, method: str, nodes: int) -> dict[str, float]:
@@ -58,15 +65,18 @@ def measure(quick: bool) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         masters = {nodes: write_synthetic(nodes, Path(scratch, str(nodes))) for nodes in sizes}
         trials = [partial(_apart, masters[n], method, n) for method in METHODS for n in sizes]
-        found = interleave(1, *trials)  # reading the large model takes about a minute
+        found = interleave(1 if quick else 3, *trials)  # the large model is slow to read
     ratios = []
     for method in METHODS:
         case = f"{large:,} nodes over {small:,}, {method}"
         for what, title, unit, target in (
             ("time", f"Time a round, {case}", "ms", 12),
+            ("grid", "- the grid alone", "ms", None),
             ("peak", f"Peak memory, {case}", "MB", 12),
             ("growth", "- less the interpreter and its imports", "MB", None),
         ):
             over, under = (found[f"{what} {method} {nodes}"] for nodes in (large, small))
             ratios.append(Ratio(title, over, under, unit, at_most=target))
-    return Outcome(ratios)
+    few, many = (found[f"binding {METHODS[0]} {nodes}"][0] for nodes in sizes)
+    note = f"{few:,.0f} limits bind on {small:,} nodes, and {many:,.0f} on {large:,}."
+    return Outcome(ratios, [note])
