@@ -17,6 +17,7 @@ from voltfed.errors import RunError
 from voltfed_runner.feeders.synthetic import write_synthetic
 
 METHODS = ("the default", "Algorithm 1")
+SAME_REGIONS = "the default, with ten times the regions"
 ROUNDS = 30
 """Of Algorithm 1. The default runs until it converges."""
 
@@ -36,8 +37,9 @@ def peak_mb() -> float:
 def _run(master: Path, method: str) -> dict[str, float]:
     imports_mb = peak_mb()
     scenario = {"feeder": {"master": str(master)}, "devices": [{"match": "load.*"}]}
-    if method == "the default":
-        run, skip = converged(study_of(scenario)), 0
+    if method != "Algorithm 1":
+        regions = {"regions.count": 40 if method == SAME_REGIONS else 4}
+        run, skip = converged(study_of(scenario, regions)), 0
     else:
         overrides = fixed_rounds(ROUNDS, method="primal-dual", gradient="improved")
         run, skip = Run(study_of(scenario, overrides)), WARM_UP
@@ -65,6 +67,7 @@ def measure(quick: bool) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         masters = {nodes: write_synthetic(nodes, Path(scratch, str(nodes))) for nodes in sizes}
         trials = [partial(_apart, masters[n], method, n) for method in METHODS for n in sizes]
+        trials.insert(0, partial(_apart, masters[large], SAME_REGIONS, large))
         found = interleave(1 if quick else 3, *trials)  # the large model is slow to read
     ratios = []
     for method in METHODS:
@@ -77,6 +80,8 @@ def measure(quick: bool) -> Outcome:
         ):
             over, under = (found[f"{what} {method} {nodes}"] for nodes in (large, small))
             ratios.append(Ratio(title, over, under, unit, at_most=target))
+    over, under = found[f"time {SAME_REGIONS} {large}"], found[f"time {METHODS[0]} {small}"]
+    ratios.insert(2, Ratio("- with ten times the regions on the larger", over, under, "ms"))
     few, many = (found[f"binding {METHODS[0]} {nodes}"][0] for nodes in sizes)
     note = f"{few:,.0f} limits bind on {small:,} nodes, and {many:,.0f} on {large:,}."
     return Outcome(ratios, [note])

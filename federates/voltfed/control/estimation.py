@@ -4,13 +4,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from voltfed.arrays import Complexes, Floats
+from voltfed.arrays import Complexes, Floats, Ints
 from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Conditions
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
-from voltfed.network.feeder import LEAK_KW, reachable
-from voltfed.network.monitors import incidence
+from voltfed.network.feeder import GROUND, LEAK_KW, reachable
+
+
+def _incidence(start: Ints, stop: Ints, nodes: int) -> sparse.csr_array:
+    """(nodes, n) with +1 at each `start` and -1 at each `stop`, leaving ground out."""
+    rows = np.concatenate([start, stop])
+    columns = np.tile(np.arange(len(start)), 2)
+    values = np.repeat([1.0, -1.0], len(start))
+    keep = rows != GROUND
+    return sparse.csr_array((values[keep], (rows[keep], columns[keep])), (nodes, len(start)))
 
 
 class Estimator:
@@ -21,7 +29,7 @@ class Estimator:
 
     def __init__(self, area: Area) -> None:
         self._area = area
-        self._legs = incidence(area.injections.leg_from, area.injections.leg_to, len(area.nodes))
+        self._legs = _incidence(area.injections.leg_from, area.injections.leg_to, len(area.nodes))
         self._y: sparse.csr_array | None = None
         self._unknown = np.zeros(0, np.int64)
 

@@ -14,7 +14,6 @@ from voltfed.control.measurement import Measurement
 from voltfed.errors import RunError
 from voltfed.network.area import Area
 from voltfed.network.feeder import GROUND, LEAK_KW, reachable
-from voltfed.network.monitors import incidence
 
 
 class _Pattern:
@@ -83,9 +82,12 @@ class _Jacobian:
     def _take_network(self, y: sparse.csr_array) -> None:
         area = self._area
         self._y = y
-        legs = incidence(area.injections.leg_from, area.injections.leg_to, self.size)
-        anchors = area.sources if area.upstream is None else area.ports
-        dead = ~reachable(abs(y) + abs(legs @ legs.T), anchors)
+        start, stop = area.injections.leg_from, area.injections.leg_to
+        links = y
+        if (between := (start != GROUND) & (stop != GROUND)).any():
+            ends = start[between], stop[between]
+            links = abs(y) + sparse.csr_array((np.ones(between.sum()), ends), y.shape)
+        dead = ~reachable(links, area.sources if area.upstream is None else area.ports)
         entries = (y + sparse.diags_array(LEAK_KW + dead * (1 + abs(y.diagonal())))).tocoo()
         scale = 1 / entries.diagonal()
         scale[area.ports] = 1

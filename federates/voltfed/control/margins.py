@@ -24,8 +24,10 @@ class JumpMargins:
         legs = area.injections
         jumps = law_jumps(legs.law)
         jumps[area.devices] = False
-        buses = [name.rpartition(".")[0] for name in area.nodes]
-        node_bus = np.unique(buses, return_inverse=True)[1]
+        node_bus = np.zeros(len(area.nodes), np.int64)
+        if jumps.any():
+            buses = [name.rpartition(".")[0] for name in area.nodes]
+            node_bus = np.unique(buses, return_inverse=True)[1]
         bus = node_bus[area.monitors.node]
         nodes = np.maximum(legs.leg_from, legs.leg_to)[jumps[legs.leg_element]]
         self._rows = np.flatnonzero(np.tile(np.isin(bus, node_bus[nodes]), 2))

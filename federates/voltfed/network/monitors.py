@@ -34,7 +34,11 @@ class Monitors:
 
     def matrix(self, nodes: int) -> sparse.csr_array:
         """(M, N) from node voltages to the monitored phasors, both in per unit."""
-        return sparse.csr_array(incidence(self.node, self.other, nodes).multiply(self.scale).T)
+        columns = np.column_stack([self.node, self.other])
+        keep = columns != GROUND
+        starts = np.append(0, keep.sum(axis=1).cumsum())
+        values = np.outer(self.scale, [1, -1])[keep]
+        return sparse.csr_array((values, columns[keep], starts), (len(columns), nodes))
 
     def select(self, keep: Bools, node_index: Ints | None = None) -> "Monitors":
         node, other = self.node[keep], self.other[keep]
@@ -42,15 +46,6 @@ class Monitors:
             node, other = node_index[node], np.append(node_index, GROUND)[other]
         names = tuple(self.names[k] for k in np.flatnonzero(keep))
         return Monitors(names, node, other, self.group[keep])
-
-
-def incidence(start: Ints, stop: Ints, nodes: int) -> sparse.csr_array:
-    """(nodes, n) with +1 at each `start` and -1 at each `stop`, leaving ground out."""
-    rows = np.concatenate([start, stop])
-    columns = np.tile(np.arange(len(start)), 2)
-    values = np.repeat([1.0, -1.0], len(start))
-    keep = rows != GROUND
-    return sparse.csr_array((values[keep], (rows[keep], columns[keep])), (nodes, len(start)))
 
 
 def find_monitors(feeder: Feeder, v_pu: Complexes) -> Monitors:
