@@ -58,7 +58,7 @@ class Planner:
         self._sizes = (2 * area.port_counts).tolist()
         self._softness = softness(settings)
         self._strain = STRAIN * settings.cost_scale
-        self._curvature = self._reach = 0.0
+        self._curvature = self._reach = self._changed_round = 0.0
         self._regions: list[int] | None = None
         self._judged_round: float | None = None
         self._plans = self._retreats = 0
@@ -93,7 +93,9 @@ class Planner:
         if total.last_step > 0 and not noise:
             self._curvature = max(total.bend / total.last_step, 0.0)
 
-        outlooks, solved = yield from self._solve_within_reach(list(regions), total)
+        switched = worst.changed_round != self._changed_round and not total.restated
+        self._changed_round = worst.changed_round
+        outlooks, solved = yield from self._solve_within_reach(list(regions), total, switched)
         ahead, peak = Outlook(*outlooks.sum(axis=0)), Outlook(*outlooks.max(axis=0))
         gain = total.cost + total.penalty - ahead.cost - ahead.penalty
         self._plans += 1
@@ -116,16 +118,19 @@ class Planner:
         return Decision(Kind.COMMIT if solved or gain > 0 else Kind.HOLD)
 
     def _solve_within_reach(
-        self, regions: list[int], total: Summary
+        self, regions: list[int], total: Summary, switched: bool
     ) -> Generator[Request, Answers, tuple[Floats, bool]]:
         """Each area's outlook, and whether the model was solved.
 
         Limits that cannot be met drive the duals so high that nearly every device is at a bound,
         and Newton crawls from one kink to the next. Damping the step as the duals grow keeps their
-        effective sum within a reach, which widens while that stays easy.
+        effective sum within a reach, which widens while that stays easy. Once a tap or a capacitor
+        has `switched`, the limits may be within reach again, so the plain problem is tried first.
         """
         strained = total.dual_sum > self._strain
         share, outlooks = 1.0, np.zeros(0)
+        if strained and switched:
+            strained, share = False, 0.0
         for _ in range(4):
             stance = Stance(self._curvature, afresh=False, dual_share=share)
             if strained:
