@@ -1,5 +1,6 @@
 """Toy parties. Run as a script, this file is one process of a federation of them."""
 
+import atexit
 import json
 import os
 import signal
@@ -94,7 +95,14 @@ def main(name, options):
             hecklers = {"heckle": [Heckler(None)], "garbage": [Heckler("rc1/link/grid")]}
             rounds = {"outstay": 10**6}.get(twist, 3)
             Federate(watchdog, placement).run(Toy(name, rounds, twist), hecklers.get(twist, []))
-    return 1 if watchdog.fault else 0
+    if twist in ("hang a query", "ask late"):
+        atexit.register(
+            lambda: print(json.dumps(["torn down", watchdog.node.ask("core", "name", 5)]))
+        )
+    if twist == "hang a query":
+        watchdog.node._execute = lambda *_: time.sleep(60)
+        watchdog.node.ask("core", "name", 0)
+    return watchdog.conclude()
 
 
 if __name__ == "__main__":

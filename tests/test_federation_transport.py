@@ -110,6 +110,13 @@ def test_a_party_does_not_wait_for_ever_on_one_that_has_left(toys):
     assert "grid left before the run was over" in errors["rc1"]
 
 
+def test_helics_is_never_torn_down_under_a_query(toys):
+    codes, records, _ = toys(grid="hang a query", rc1="ask late")
+    assert set(codes.values()) == {0}
+    assert records["grid"][-1][0] == 2 * NS_PER_S
+    assert records["rc1"][-1] == ["torn down", None]
+
+
 def test_the_message_format_is_the_documented_one():
     data = b"VFD1" + struct.pack("<III3s2dII1s", 2, 3, 2, b"a/b", 1.5, -2.0, 1, 0, b"c")
     assert encode({"a/b": np.array([1.5, -2.0]), "c": np.empty(0)}) == data

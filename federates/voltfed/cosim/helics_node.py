@@ -34,6 +34,9 @@ class Node:
         self._execute = lib.helicsQueryBrokerExecute if is_broker else lib.helicsQueryCoreExecute
         self._error = lib.helicsBrokerGlobalError if is_broker else lib.helicsCoreGlobalError
         self._connected = lib.helicsBrokerIsConnected if is_broker else lib.helicsCoreIsConnected
+        self._asking = threading.Condition()
+        self._unanswered = 0
+        self._retired = False
 
     @property
     def connected(self) -> bool:
@@ -58,7 +61,14 @@ class Node:
             query = lib.helicsCreateQuery(target.encode(), question.encode())
             answers.put(text(self._execute(query, self.handle, ffi.NULL)))
             lib.helicsQueryFree(query)
+            with self._asking:
+                self._unanswered -= 1
+                self._asking.notify_all()
 
+        with self._asking:
+            if self._retired:
+                return None
+            self._unanswered += 1
         threading.Thread(target=execute, daemon=True).start()
         try:
             answer = answers.get(timeout=patience_s)
@@ -68,6 +78,12 @@ class Node:
             return json.loads(answer)
         except ValueError:
             return answer
+
+    def retire(self, patience_s: float) -> bool:
+        """Start no more queries. Returns whether those under way have all ended in time."""
+        with self._asking:
+            self._retired = True
+            return self._asking.wait_for(lambda: not self._unanswered, patience_s)
 
     def names(self, question: str, patience_s: float) -> set[str] | None:
         """The root broker's ``federates``, ``publications`` or ``endpoints``."""

@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any, Protocol, Self
 
 from voltfed.cosim.helics_network import LISTENER, Network
@@ -42,8 +43,9 @@ class Owner(Protocol):
 class Watchdog:
     """Watches one process for the length of a `with` block, and takes in what the block raises.
 
-    Afterwards `fault` is the first thing that went wrong, or None. If the main thread does not
-    leave the block soon after a fault, the watchdog ends the whole process.
+    Afterwards `fault` is the first thing that went wrong, or None, and the process's last act is
+    to call `conclude`. If the main thread does not leave the block soon after a fault, the watchdog
+    ends the whole process.
     """
 
     def __init__(self, name: str, network: Network, owner: Owner) -> None:
@@ -116,6 +118,22 @@ class Watchdog:
         self._signals.close()
         self._wakeup.close()
         return True
+
+    def conclude(self) -> int:
+        """Returns the exit status, or ends the process with it if a query is still unanswered.
+
+        An orderly exit frees the core, and a thread that is still inside a query then crashes.
+        """
+        status, node = self.fault.exit_status if self.fault else 0, self.node
+        if node is None or node.retire(_TICK_S):
+            return status
+        deadline = time.monotonic() + _GRACE_S
+        while node.connected and time.monotonic() < deadline:  # its last message is on its way
+            time.sleep(0.02)
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(status)
 
     def _named(self, error: BaseException) -> VoltfedError:
         if isinstance(error, RemoteError) or error is self.fault:

@@ -26,7 +26,7 @@ def run_federate(config: Path) -> int:
     """Run the grid, a controller, the broker or the monitor to its end; returns the exit status.
 
     Errors go to standard error. Call it from the main thread of a process that has no other job:
-    if it cannot return after a fault, it ends the process.
+    if HELICS is left blocked, it ends the process with that status instead.
     """
     try:
         path = config.resolve()
@@ -72,7 +72,7 @@ class Process:
 
                 run_grid(self, watchdog)
         self.post(state="done")
-        return watchdog.fault.exit_status if watchdog.fault else 0
+        return watchdog.conclude()
 
     def join(self, watchdog: "Watchdog") -> "Federate":
         from voltfed.cosim.helics_federate import Federate

@@ -6,13 +6,10 @@ times, 0.01 apart from 0.015 into each step, so it always reads the answer to it
 """
 
 import logging
-import os
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
 
 import helics
 from oedisi.types.data_types import CommandList
@@ -32,7 +29,7 @@ OUTPUTS = ("change_commands", "status", "violations")
 
 
 def run(folder: Path) -> int:
-    """Returns 0; a fault ends the process. Call it from the main thread."""
+    """Returns the exit status, or ends the process with it. Call it from the main thread."""
     config, mapping = files.read_static_inputs(folder), files.read_input_mapping(folder)
     logging.basicConfig(level=logging.INFO, stream=sys.stdout, format="%(message)s")
     network = Network(
@@ -49,18 +46,7 @@ def run(folder: Path) -> int:
         link.start()
         control(config, link)
         link.leave()
-    if watchdog.fault is not None:
-        _abandon(watchdog.node, watchdog.fault.exit_status)
-    return 0
-
-
-def _abandon(node: Node | None, status: int) -> NoReturn:
-    """End the process once the error has gone out. Freeing the federate, as an orderly exit does,
-    corrupts the heap if one of the watchdog's queries is still waiting for a dead peer."""
-    deadline = time.monotonic() + 2
-    while node is not None and node.connected and time.monotonic() < deadline:
-        time.sleep(0.02)
-    os._exit(status)
+    return watchdog.conclude()
 
 
 class _Console:
