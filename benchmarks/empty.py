@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from helics import HelicsDataType, HelicsFederateFlag, ffi, lib
 
-from voltfed.cosim.helics_network import LISTENER, Network
-from voltfed.cosim.party import NS_PER_S, Party
 from voltfed.errors import RunError
+from voltfed.protocol.party import Party
+from voltfed.transport.helics.network import LISTENER, Network
+from voltfed.units import NS_PER_S
 from voltfed_runner.federation.ports import free_block
 
 Wakes = Sequence[tuple[int, Mapping[str, int]]]

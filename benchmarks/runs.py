@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Floats
-from voltfed.cosim.in_process import run_in_process
-from voltfed.cosim.party import Packet, Party
-from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
+from voltfed.arrays import Checkpoint, Floats
 from voltfed.errors import RunError
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.roles import controller_for
+from voltfed.protocol.party import Packet, Party
+from voltfed.transport.in_process import run_in_process
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.study import Study
 
@@ -64,7 +65,7 @@ class Run:
         self.cpu_s: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         """By party and round."""
         self._start = time.perf_counter()
-        self.parties = [study.grid(self), *(spec.party() for spec in study.controllers)]
+        self.parties = [study.grid(self), *(controller_for(spec) for spec in study.controllers)]
         with suppress(_StoppedError):
             run_in_process([_Timed(party, self) for party in self.parties])
         self.total_s = time.perf_counter() - self._start
@@ -117,6 +118,7 @@ class _Timed:
         self._party, self._run = party, run
         self.name, self.wake_ns = party.name, party.wake_ns
         self.publishes, self.subscribes = party.publishes, party.subscribes
+        self.impairment = party.impairment
 
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         start = time.process_time()

@@ -9,9 +9,10 @@ import time
 
 import numpy as np
 
-from voltfed.cosim.helics_network import Network, Placement
-from voltfed.cosim.party import NS_PER_S, Topic
 from voltfed.errors import MessageError
+from voltfed.protocol.party import Impairment, Topic
+from voltfed.transport.helics.network import Network, Placement
+from voltfed.units import NS_PER_S
 
 DOWN = Topic("grid/rc1/down", "grid", "rc1", "pu^2", "a count", ("now", "twice"))
 EMPTY = Topic("grid/rc1/empty", "grid", "rc1", optional=True)
@@ -20,6 +21,8 @@ UP = Topic("rc1/grid/up", "rc1", "grid")
 
 class Toy:
     """Wakes once a second, sends the time, and prints what it has received."""
+
+    impairment = Impairment()
 
     def __init__(self, name, rounds, twist):
         self.name, self.rounds, self.twist = name, rounds, twist
@@ -82,9 +85,9 @@ class Printer:
 
 
 def main(name, options):
-    from voltfed.cosim.helics_broker import run_broker
-    from voltfed.cosim.helics_federate import Federate
-    from voltfed.cosim.watchdog import Watchdog
+    from voltfed.transport.helics.broker import run_broker
+    from voltfed.transport.helics.federate import Federate
+    from voltfed.transport.watchdog import Watchdog
 
     placement = Placement(**options["placement"])
     twist = options["twists"].get(name)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from voltfed.cosim.in_process import run_in_process
-from voltfed.cosim.readings import Readings
-from voltfed.cosim.topics import AreaTopics
+from voltfed.parties.readings import Readings
+from voltfed.parties.roles import controller_for
+from voltfed.protocol.topics import AreaTopics
+from voltfed.transport.in_process import run_in_process
 from voltfed_runner import load_scenario
 from voltfed_runner.study import Study
 
@@ -44,7 +45,7 @@ def study_of(source, checkpoint=None, **overrides):
 def simulate(source, checkpoint=None, **overrides):
     log = Log()
     log.study = study = study_of(source, checkpoint, **overrides)
-    run_in_process([study.grid(log), *(spec.party() for spec in study.controllers)])
+    run_in_process([study.grid(log), *(controller_for(spec) for spec in study.controllers)])
     return log
 
 

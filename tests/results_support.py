@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltfed.cosim.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed_runner.results.writer import ResultWriter
 from voltfed_runner.scenario.output import Output
 

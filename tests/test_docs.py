@@ -24,7 +24,7 @@ from typer.testing import CliRunner
 
 import voltfed_runner
 from support import ROOT
-from voltfed.cosim import topics
+from voltfed.protocol.stamps import HEADER
 from voltfed_runner import Scenario, load_scenario, run
 from voltfed_runner.cli import app
 from voltfed_runner.feeders.bundled import bundled_scenarios
@@ -220,7 +220,7 @@ def test_the_topic_table_has_every_topic_with_its_fields_in_order(tmp_path):
     }
     for topic in table["topics"]:
         (row,) = (row for key, row in rows.items() if re.fullmatch(key, topic["key"]))
-        names = topic["names"][len(topics.HEADER) :]
+        names = topic["names"][len(HEADER) :]
         fields = list(dict.fromkeys(name.rpartition(":")[2] for name in names))
         assert [name for name in re.findall(r"`(\w+)`", row) if name in fields] == fields
         assert not topic["unit"] or f"| {topic['unit']} |" in row

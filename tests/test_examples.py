@@ -15,6 +15,7 @@ from harness import study_of
 from signals_support import IEEE13, Reference
 from support import ROOT
 from voltfed.errors import InputError
+from voltfed.parties.roles import controller_for
 from voltfed_runner import api, load_results
 
 EXAMPLES = ROOT / "examples"
@@ -90,7 +91,9 @@ def test_our_controllers_find_the_same_optimum_on_a_users_grid(tmp_path):
 def test_only_the_improved_gradient_needs_the_flows():
     for gradient in ("exact", "linear", "improved"):
         for spec in study_of("ieee13", control__gradient=gradient).controllers:
-            optional = {t.key.rpartition("/")[2] for t in spec.party().subscribes if t.optional}
+            optional = {
+                t.key.rpartition("/")[2] for t in controller_for(spec).subscribes if t.optional
+            }
             assert optional == {"admittance"} | (set() if gradient == "improved" else {"flows"})
 
 

@@ -1,4 +1,4 @@
-"""Imports point one way, and each process loads only what it needs."""
+"""Each process loads only what it needs. import-linter holds the layers: see pyproject.toml."""
 
 import ast
 import re
@@ -6,74 +6,28 @@ import subprocess
 import sys
 import tomllib
 
-import pytest
-
 from support import ROOT
 from voltfed_runner import run
 
-BELOW = {
-    "": set(),
-    "network": {""},
-    "control": {"", "network"},
-    "opendss": {"", "network"},
-    "cosim": {"", "network", "control", "opendss"},
-    "runner": {"", "network", "control", "opendss", "cosim"},
-}
-"""The layers that each may import. The nameless one is the modules at the top of voltfed."""
-ENGINES = {"helics": "cosim", "opendssdirect": "opendss", "altdss": "opendss", "dss": "opendss"}
 
-
-def layer_of(module):
-    top, second, *_ = [*module.split("."), ""]
-    return "runner" if top == "voltfed_runner" else second if second in BELOW else ""
-
-
-def imports():
-    """Each module of the source, its layer, and each name that it imports."""
+def imported_packages():
+    """The top-level name of each import in the source, apart from the standard library's."""
     for base in (ROOT / "federates", ROOT / "runner"):
         for path in base.rglob("*.py"):
-            module = ".".join(path.relative_to(base).with_suffix("").parts)
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.Import | ast.ImportFrom):
-                    origin = "." * getattr(node, "level", 0) + (getattr(node, "module", "") or "")
                     for alias in node.names:
-                        name = f"{origin}.{alias.name}" if origin else alias.name
-                        if name.partition(".")[0] not in sys.stdlib_module_names:
-                            yield module, layer_of(module), name
+                        top = (getattr(node, "module", "") or alias.name).partition(".")[0]
+                        if top not in sys.stdlib_module_names:
+                            yield top
 
 
-@pytest.fixture(scope="module")
-def found():
-    return list(imports())
-
-
-def test_imports_point_one_way(found):
-    assert {layer for _, layer, _ in found} == set(BELOW)
-    wrong = [
-        (module, name)
-        for module, layer, name in found
-        if name.startswith(("voltfed", "."))
-        if name.startswith(".") or layer_of(name) not in {layer, *BELOW[layer]}
-    ]
-    assert wrong == []
-
-
-def test_each_engine_has_one_layer(found):
-    users = {(top, layer) for _, layer, name in found if (top := name.split(".")[0]) in ENGINES}
-    assert users == set(ENGINES.items())
-
-
-def test_control_needs_numpy_and_scipy_only(found):
-    used = {name.split(".")[0] for _, layer, name in found if layer == "control"}
-    assert used == {"numpy", "scipy", "voltfed"}
-
-
-def test_every_imported_package_is_declared(found):
+def test_every_imported_package_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
     lines = [*project["dependencies"], *extras["oedisi"], *extras["sdp"]]
     declared = {re.match(r"\w+", line)[0] for line in lines}
-    used = {name.split(".")[0] for _, _, name in found} - {"voltfed", "voltfed_runner"}
+    used = set(imported_packages()) - {"voltfed", "voltfed_runner"}
     assert used - declared == set()
 
 

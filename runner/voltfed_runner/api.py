@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from voltfed.cosim.in_process import run_in_process
-from voltfed.cosim.records import RoundRecord
 from voltfed.errors import InputError, RunError, VoltfedError
+from voltfed.parties.records import RoundRecord
+from voltfed.parties.roles import controller_for
+from voltfed.transport.in_process import run_in_process
 from voltfed_runner import federation
 from voltfed_runner.federation.launching import OnProgress
 from voltfed_runner.results.folder import SUMMARY, claim_folder, release_folder
@@ -128,7 +129,7 @@ def _run_here(study: Study, out: Path, resume: bool, on_progress: OnProgress | N
     scenario = study.scenario
     writer = Writer(out, scenario.output, scenario.model_dump(mode="json"), resume=resume)
     try:
-        run_in_process([study.grid(writer), *(spec.party() for spec in study.controllers)])
+        run_in_process([study.grid(writer), *(controller_for(spec) for spec in study.controllers)])
     except KeyboardInterrupt:
         writer.fail("interrupted")
         raise RunError(f"interrupted; what was finished is in {out}") from None

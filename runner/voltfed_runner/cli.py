@@ -127,7 +127,7 @@ def oedisi(
     ] = False,
 ) -> None:
     """Run the controllers as an OEDISI component."""
-    from voltfed.cosim.oedisi import DEFINITION, run_component
+    from voltfed.bridges.oedisi import DEFINITION, run_component
 
     if definition:
         typer.echo(DEFINITION)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from voltfed.arrays import Floats
 from voltfed.control.measurement import Measurement
 from voltfed.errors import MessageError
+from voltfed.verdict import Verdict
 
 
 class Kind(IntEnum):
@@ -35,6 +36,12 @@ class Frame:
     parts: Sequence[ArrayLike] = ()
     origin: str = "a controller"
 
+    @classmethod
+    def received(cls, kind: int, number: int, parts: Sequence[ArrayLike], origin: str) -> "Frame":
+        if kind >= len(Kind):
+            raise MessageError(f"{origin}: kind cannot be {kind}")
+        return cls(Kind(kind), number, parts, origin)
+
     def size(self, part: int) -> int:
         """The length of one part; 0 if there is no such part."""
         return int(np.size(self.parts[part])) if part < len(self.parts) else 0
@@ -53,13 +60,6 @@ class Frame:
             f"{self.origin}: a {self.kind.name} frame has parts of lengths "
             f"{[part.size for part in parts]}, where the shapes {list(shapes)} were expected"
         )
-
-
-class Verdict(IntEnum):
-    RUNNING = 0
-    CONVERGED = 1
-    INFEASIBLE = 2
-    STALLED = 3
 
 
 @dataclass

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
-from voltfed.control.devices import Fleet
 from voltfed.network.area import Area
 from voltfed.network.monitors import DEAD_PU
+from voltfed.problem.decisions.devices import Fleet
 
 
 @dataclass(frozen=True)

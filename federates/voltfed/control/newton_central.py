@@ -6,12 +6,13 @@ import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.control.actuator import Actuator
-from voltfed.control.frames import Frame, Kind, Turn, Verdict
+from voltfed.control.frames import Frame, Kind, Turn
 from voltfed.control.measurement import Measurement
 from voltfed.control.newton_area import Summary
 from voltfed.control.newton_plan import Answers, Decision, Planner, Request
 from voltfed.control.settings import Settings
 from voltfed.network.area import Area
+from voltfed.verdict import Verdict
 
 
 class NewtonCentral:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import Frame, Kind, Verdict
+from voltfed.control.frames import Frame, Kind
 from voltfed.control.newton_area import (
     INNER_TOLERANCE,
     AreaPlan,
@@ -25,6 +25,7 @@ from voltfed.control.qp import dual_step
 from voltfed.control.settings import OUTSIDE_PU, Settings
 from voltfed.control.working_set import OWN, WorkingSet
 from voltfed.network.area import Area
+from voltfed.verdict import Verdict
 
 MOST_ITERATIONS = 60
 MOST_CRAWLS = 4

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import Frame, Kind, Turn, Verdict
+from voltfed.control.frames import Frame, Kind, Turn
 from voltfed.control.measurement import Measurement
 from voltfed.control.settings import Settings
 from voltfed.network.area import Area
+from voltfed.verdict import Verdict
 
 SETTLED_PU = 5e-4
 """The stopping rule also needs the duals at rest: set-points stand still at their bounds too."""

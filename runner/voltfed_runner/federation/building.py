@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
-from voltfed.cosim.helics_network import DEFAULT_PORTS, LISTENER, Network, Placement
 from voltfed.errors import InputError
 from voltfed.names import matching
+from voltfed.transport.helics.network import DEFAULT_PORTS, LISTENER, Network, Placement
 from voltfed_runner.federation import config as files
 from voltfed_runner.federation.config import BROKER, FOLDER, MONITOR, RUNNER, Config, Entry, Runner
 from voltfed_runner.federation.ports import free_block

@@ -9,8 +9,8 @@ import sys
 import sysconfig
 from pathlib import Path, PurePosixPath
 
-from voltfed.cosim.helics_network import Network
 from voltfed.errors import InputError
+from voltfed.transport.helics.network import Network
 from voltfed_runner.federation.config import SUPERVISED, Entry
 from voltfed_runner.scenario.federation import ExtraFederate
 

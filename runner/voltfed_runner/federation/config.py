@@ -7,9 +7,9 @@ from typing import Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from voltfed.cosim.helics_network import Network, Placement
 from voltfed.errors import InputError
 from voltfed.text import read_text
+from voltfed.transport.helics.network import Network, Placement
 
 RUNNER = "runner.json"
 TOPICS = "topics.json"

@@ -7,13 +7,15 @@ from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from voltfed.cosim.helics_messages import describe, endpoint_name
-from voltfed.cosim.helics_network import Placement
-from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
-from voltfed.cosim.signals.coupling import Coupling
-from voltfed.cosim.signals.helics_extension import SignalExtension
+from voltfed.arrays import Checkpoint
+from voltfed.bridges.signals.coupling import Coupling
+from voltfed.bridges.signals.helics_extension import SignalExtension
 from voltfed.errors import InputError
 from voltfed.opendss.loading import copy_model
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.roles import controller_for
+from voltfed.transport.helics.messages import describe, endpoint_name
+from voltfed.transport.helics.network import Placement
 from voltfed_runner.results.files import read_json, write_json
 from voltfed_runner.results.folder import require_no_result
 from voltfed_runner.results.totals import extremes
@@ -22,7 +24,7 @@ from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import Study
 
 if TYPE_CHECKING:
-    from voltfed.cosim.watchdog import Watchdog
+    from voltfed.transport.watchdog import Watchdog
     from voltfed_runner.federation.process import Process
 
 _SCENARIO = "scenario.json"
@@ -64,7 +66,7 @@ def _read_inputs(process: "Process") -> tuple[Scenario, dict[str, Any]]:
 
 def topic_table(study: Study, placement: Placement) -> dict[str, Any]:
     """The content of topics.json."""
-    parties = [study.grid(_Unobserved()), *(spec.party() for spec in study.controllers)]
+    parties = [study.grid(_Unobserved()), *(controller_for(spec) for spec in study.controllers)]
     prefix, topics = placement.prefix, []
     for topic in (topic for party in parties for topic in party.publishes):
         entry = describe(topic, prefix)

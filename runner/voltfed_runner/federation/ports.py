@@ -6,8 +6,8 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from voltfed.cosim.helics_network import can_listen
 from voltfed.errors import RunError
+from voltfed.transport.helics.network import can_listen
 
 # Below HELICS's default ports and every system's ephemeral ones.
 _FIRST, _END = 10_000, 23_000

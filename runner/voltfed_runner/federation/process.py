@@ -16,8 +16,8 @@ from voltfed_runner.federation.status import SUPERVISOR, StatusFile, read_status
 from voltfed_runner.federation.supervisor import run_monitor
 
 if TYPE_CHECKING:
-    from voltfed.cosim.helics_federate import Federate
-    from voltfed.cosim.watchdog import Watchdog
+    from voltfed.transport.helics.federate import Federate
+    from voltfed.transport.watchdog import Watchdog
 
 _POLL_S = 0.02
 
@@ -60,7 +60,7 @@ class Process:
             self._status = self._enrol()
 
     def run(self) -> int:
-        from voltfed.cosim.watchdog import Watchdog
+        from voltfed.transport.watchdog import Watchdog
 
         with Watchdog(self.config.name, self.config.network, self) as watchdog:
             if self.config.role == "broker":
@@ -75,7 +75,7 @@ class Process:
         return watchdog.conclude()
 
     def join(self, watchdog: "Watchdog") -> "Federate":
-        from voltfed.cosim.helics_federate import Federate
+        from voltfed.transport.helics.federate import Federate
 
         # Until the run's own broker listens, its port may be a stranger's.
         if self._status is not None and any(e.ours and e.name == BROKER for e in self._entries()):
@@ -108,7 +108,7 @@ class Process:
         return None if supervisor.alive else f"{supervisor.name} was killed"
 
     def report(self, error: VoltfedError) -> None:
-        from voltfed.cosim.helics_node import RemoteError
+        from voltfed.transport.helics.node import RemoteError
 
         own_fault = not isinstance(error, RemoteError)
         self.post(state="failed", message=str(error), failed_at=time.time(), own_fault=own_fault)
@@ -136,7 +136,7 @@ class Process:
 
     def _run_broker(self, watchdog: "Watchdog") -> None:
         """It expects whatever runner.json lists now, so a user can add a federate there."""
-        from voltfed.cosim.helics_broker import run_broker
+        from voltfed.transport.helics.broker import run_broker
 
         config = self.config
         federates = [e for e in self._entries() if e.name not in (MONITOR, BROKER)]
@@ -148,9 +148,10 @@ class Process:
         run_broker(watchdog, names, config.wait_for, lambda: self.post(state="running"))
 
     def _run_controller(self, watchdog: "Watchdog") -> None:
-        from voltfed.cosim.spec import ControllerSpec
+        from voltfed.parties.roles import controller_for
+        from voltfed.parties.spec import ControllerSpec
 
         federate = self.join(watchdog)
         spec = ControllerSpec.load(self.folder / f"{self.config.party}.npz")
         fleet = replace(spec.fleet, kinds=tuple(map(self.local_kind, spec.fleet.kinds)))
-        federate.run(replace(spec, fleet=fleet).party())
+        federate.run(controller_for(replace(spec, fleet=fleet)))

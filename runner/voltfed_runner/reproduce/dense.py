@@ -64,7 +64,7 @@ class DenseLinearControl:
             raise InputError("dense control needs control.step_primal and control.step_dual")
         self._step_primal, self._step_dual = settings.step_primal, settings.step_dual
         self._epsilon = settings.epsilon
-        fleet = study.plant.fleet
+        fleet = study.fleet
         self._devices = state = fleet.state
         if any(fleet.kinds) or np.isfinite([state.kva, state.q_per_p]).any():
             raise InputError("dense control needs devices whose sets are boxes, such as loads")

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Floats, Ints
+from voltfed.arrays import Checkpoint, Floats, Ints
 from voltfed.control.settings import OUTSIDE_PU
-from voltfed.cosim.in_process import run_in_process
-from voltfed.cosim.party import Packet, Party
-from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
 from voltfed.errors import RunError
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.roles import controller_for
+from voltfed.protocol.party import Packet, Party
+from voltfed.transport.in_process import run_in_process
 from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.loading import load_scenario
 from voltfed_runner.study import Study
@@ -60,7 +61,7 @@ class Run:
         """(T, D, 2) the set-points of every round, if kept."""
         self.cpu_s: dict[str, float] = defaultdict(float)
         """By party: ``grid``, ``cc``, ``rc1``..."""
-        parties = [study.grid(self), *(spec.party() for spec in study.controllers)]
+        parties = [study.grid(self), *(controller_for(spec) for spec in study.controllers)]
         run_in_process([_Timed(party, self.cpu_s) for party in parties])
 
     def start(self, info: RunInfo) -> None:
@@ -95,6 +96,7 @@ class _Timed:
         self._party, self._totals = party, totals
         self.name, self.wake_ns = party.name, party.wake_ns
         self.publishes, self.subscribes = party.publishes, party.subscribes
+        self.impairment = party.impairment
 
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         start = time.process_time()

@@ -36,7 +36,9 @@ class Jacobians:
 
     def at(self, setpoints: Floats) -> dict[str, Floats]:
         v_squared, plant = replay(self._study, setpoints) ** 2, self._study.plant
-        conditions = Conditions(1, *LIMITS_PU, True, plant.fleet, plant.nominal, self._whole.y_pu)
+        conditions = Conditions(
+            1, *LIMITS_PU, True, self._study.fleet, plant.nominal, self._whole.y_pu
+        )
         flows_kva = plant.v_pu * np.conj(self._feeding @ plant.v_pu)
         measurement = Measurement(
             1, True, conditions, plant.v_pu, flows_kva, v_squared, plant.setpoints, 0, 0

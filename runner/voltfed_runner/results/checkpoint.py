@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltfed.cosim.records import Checkpoint
+from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
 from voltfed_runner.results import folder
 from voltfed_runner.results.files import json_data, read_json, replacing

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.cosim.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed_runner.results.parquet import Columns
 
 TOLERANCE_PU = 1e-4

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from voltfed.cosim.records import Checkpoint, RoundRecord, RunInfo, StepRecord
+from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError, RunError, VoltfedError
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed_runner.results import checkpoint, folder
 from voltfed_runner.results.checkpoint import load_checkpoint
 from voltfed_runner.results.files import (

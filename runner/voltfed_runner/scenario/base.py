@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, WithJsonSchema, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 MOST_SECONDS = 1e9
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -64,3 +64,5 @@ Seconds = Annotated[
 
 Name = Annotated[str, BeforeValidator(_name), WithJsonSchema({"type": ["string", "integer"]})]
 """A bus or element name or pattern, in any letter case. A bus number needs no quotes."""
+Positive = Annotated[float, Field(gt=0, le=1e12, strict=True)]
+Voltage = Annotated[float, Field(ge=0.5, le=1.5, strict=True)]

@@ -1,40 +1,12 @@
-"""The scenario's ``[[devices]]``, ``[control]``, ``[links]`` and ``[meters]`` tables."""
+"""The scenario's ``[control]``, ``[links]`` and ``[meters]`` tables."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltfed_runner.scenario.base import Name, Seconds, Section
-from voltfed_runner.scenario.feeder import Positive
+from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 
 MOST_ROUNDS = 10_000_000
-
-Weight = Annotated[float, Field(ge=1e-9, le=1e9, strict=True)]
-
-
-class Devices(Section):
-    """Elements that are controlled. Where several entries match one, the last decides."""
-
-    match: Name
-    """A load, pvsystem, generator or storage element, or a pattern such as "load.*"."""
-    in_regions_only: bool = False
-    """Leave the elements that lie outside every region uncontrolled."""
-    min_fraction: float | None = Field(default=None, ge=0, le=1, strict=True)
-    """The least share of nominal or available power. Default: 0.3 for a load, else 0."""
-    weight: Weight = 1.0
-    """The cost of a squared kW or kvar away from the preferred point."""
-    weight_p: Weight | None = None
-    """For kW alone, in place of weight."""
-    weight_q: Weight | None = None
-    """For kvar alone, in place of weight."""
-    power_factor: float | None = Field(default=None, gt=0, le=1, strict=True)
-    """PV and generators: the lowest power factor, leading or lagging."""
-    max_kw: Positive | None = None
-    """Generators: the most that they may give. Default: their nominal kW."""
-    recovery: Seconds | None = Field(default=None, gt=0)
-    """Storage: prefer the power that would restore its first charge in this time, not idling."""
-    kind: str | None = None
-    """Your own set or cost, as "file.py:Class" or "module:Class"."""
 
 
 class Control(Section):

@@ -1,16 +1,11 @@
-"""The scenario's ``[feeder]``, ``[limits]`` and ``[regions]`` tables."""
+"""The scenario's ``[feeder]`` table."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltfed_runner.scenario.base import Name, Section
-
-MOST_REGIONS = 256
-
-Positive = Annotated[float, Field(gt=0, le=1e12, strict=True)]
-Voltage = Annotated[float, Field(ge=0.5, le=1.5, strict=True)]
+from voltfed_runner.scenario.base import Name, Positive, Section, Voltage
 
 
 class AddedPV(Section):
@@ -91,38 +86,4 @@ class Feeder(Section):
     def _one_model(self) -> Self:
         if (self.master is None) == (self.name is None):
             raise ValueError("give either master (a .dss file) or name (a bundled feeder)")
-        return self
-
-
-class Limits(Section):
-    """The voltage band, and where it applies."""
-
-    v_min: Voltage = 0.95
-    """In per unit."""
-    v_max: Voltage = 1.05
-    """In per unit."""
-    nodes: Literal["all", "devices"] = "all"
-    """Every energised phase node, or those that devices connect to."""
-    exclude: tuple[Name, ...] = ()
-    """Buses or nodes, by name or pattern, that are under no limit."""
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.v_min >= self.v_max:
-            raise ValueError(f"v_min ({self.v_min}) must be below v_max ({self.v_max})")
-        return self
-
-
-class Regions(Section):
-    """The subtrees that regional controllers run. Without this table, four are found."""
-
-    count: int | None = Field(default=None, ge=0, le=MOST_REGIONS, strict=True)
-    """How many to find; fewer if the feeder has no room. With 0 the CC runs everything."""
-    roots: tuple[Name, ...] | None = Field(default=None, max_length=MOST_REGIONS)
-    """Each region's root bus, in place of count."""
-
-    @model_validator(mode="after")
-    def _one_way(self) -> Self:
-        if self.count is not None and self.roots is not None:
-            raise ValueError("give either count or roots")
         return self

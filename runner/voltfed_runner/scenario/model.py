@@ -6,11 +6,14 @@ from typing import Self
 from pydantic import model_validator
 
 from voltfed_runner.scenario.base import Section
-from voltfed_runner.scenario.control import Control, Devices, Links, Meters
+from voltfed_runner.scenario.control import Control, Links, Meters
+from voltfed_runner.scenario.devices import Devices
 from voltfed_runner.scenario.federation import Federation
-from voltfed_runner.scenario.feeder import Feeder, Limits, Regions
+from voltfed_runner.scenario.feeder import Feeder
+from voltfed_runner.scenario.limits import Limits
 from voltfed_runner.scenario.output import Output
 from voltfed_runner.scenario.profiles import Profile
+from voltfed_runner.scenario.regions import Regions
 from voltfed_runner.scenario.signals import Signal
 from voltfed_runner.scenario.time import Event, Time
 

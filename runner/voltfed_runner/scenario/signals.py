@@ -5,9 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
-from voltfed.cosim.signals.signal import KW, OUTPUTS, POWERS, RADIANS, VOLTS
-from voltfed_runner.scenario.base import Name, Seconds, Section
-from voltfed_runner.scenario.feeder import Positive
+from voltfed.bridges.signals.signal import KW, OUTPUTS, POWERS, RADIANS, VOLTS
+from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 
 _UNITS = {
     **dict.fromkeys(("source_voltage", "node_voltage", "v_min", "v_max"), ("pu", *VOLTS)),

@@ -4,8 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltfed_runner.scenario.base import Name, Seconds, Section
-from voltfed_runner.scenario.feeder import Voltage
+from voltfed_runner.scenario.base import Name, Seconds, Section, Voltage
 
 MOST_STEPS = 50_000_000
 

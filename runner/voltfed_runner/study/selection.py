@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from voltfed.arrays import Bools, Ints
-from voltfed.control.devices import load_kind
-from voltfed.cosim.envelope import Flexibility
-from voltfed.cosim.party import NS_PER_S
-from voltfed.cosim.plant import Event
 from voltfed.names import matching, suggestion
 from voltfed.network.monitors import Monitors, find_monitors
 from voltfed.network.partition import check_roots, find_roots
 from voltfed.opendss.circuit import Circuit
-from voltfed_runner.scenario.control import Devices
+from voltfed.plant.envelope import Flexibility
+from voltfed.plant.plant import Event
+from voltfed.problem.decisions.devices import load_kind
+from voltfed.units import NS_PER_S
+from voltfed_runner.scenario.devices import Devices
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.problems import Problems
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.cosim.party import NS_PER_S
-from voltfed.cosim.signals.signal import KW, OUTPUTS, POWERS, RADIANS, VOLTS, Signal
+from voltfed.bridges.signals.signal import KW, OUTPUTS, POWERS, RADIANS, VOLTS, Signal
 from voltfed.errors import InputError
 from voltfed.opendss.circuit import Circuit
+from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.signals import Signal as Table
 from voltfed_runner.study.problems import Problems

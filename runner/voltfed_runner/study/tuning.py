@@ -5,10 +5,10 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from voltfed.control.settings import Settings
-from voltfed.cosim.links import LinkFault
-from voltfed.cosim.party import NS_PER_S
-from voltfed.cosim.timing import Timing
 from voltfed.network.feeder import Feeder
+from voltfed.protocol.party import LinkFault
+from voltfed.protocol.timing import Timing
+from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.problems import Problems
 

@@ -1,0 +1,1 @@
+"""Other people's simulators: outside signals, OEDISI and outside grids."""

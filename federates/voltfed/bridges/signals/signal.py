@@ -1,0 +1,125 @@
+"""One outside signal, and the conversion between a peer's numbers and ours."""
+
+import cmath
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from voltfed.arrays import Complexes, Floats, Ints
+from voltfed.bridges.signals.text import Parsed, parse_json, parse_text
+from voltfed.errors import MessageError
+
+POWERS = ("load", "pv_available", "generator")
+OUTPUTS = ("head_power", "node_voltage")
+
+KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
+VOLTS = {"V": 1.0, "kV": 1e3}
+RADIANS = {"deg": math.pi / 180, "rad": 1.0}
+
+_SIZES = {
+    unit.lower(): (kind, size)
+    for kind, table in enumerate((KW, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0}))
+    for unit, size in table.items()
+}
+_UNSET = 1e45
+"""HELICS gives -1e49 for what it could not convert."""
+
+Payload = str | Sequence[float]
+"""What HELICS carries: text, or the numbers of a double, a complex or a vector."""
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Our side of it is in pu, radians, or kW and kvar in the element's usual direction."""
+
+    place: str
+    """Where the scenario declares it."""
+    quantity: str
+    key: str
+    """``{prefix}`` stands for the federation's prefix, here and in `to`."""
+    type: str
+    form: str
+    unit: str
+    gain: Floats
+    """(T,) or (1,): turns what is received into ours, or ours into what is sent."""
+    targets: Ints
+    """(T,) elements or nodes; empty for a quantity of the whole feeder."""
+    names: tuple[str, ...] = ()
+    angle_unit: str = "deg"
+    fields: tuple[str, ...] = ()
+    """Of JSON, one for each number."""
+    endpoint: bool = False
+    to: str = ""
+    every_ns: int = 0
+    first_by_ns: int = 0
+    max_gap_ns: int | None = None
+    deadband: float = 0.0
+
+    @property
+    def is_output(self) -> bool:
+        return self.quantity in OUTPUTS
+
+    def full_key(self, prefix: str) -> str:
+        return self.key.replace("{prefix}", prefix)
+
+    def describe(self, prefix: str) -> dict[str, object]:
+        """As it is written to topics.json and to a publication's info field."""
+        return {
+            "key": self.full_key(prefix),
+            "direction": "out" if self.is_output else "in",
+            **{name: getattr(self, name) for name in ("quantity", "type", "form", "unit")},
+            "endpoint": self.endpoint,
+            "names": self.names,
+        }
+
+    def contradicts(self, unit: str) -> bool:
+        """Whether a peer's `unit` is one that we know, and is not the same size as this one's."""
+        return _SIZES.get(unit.lower(), own := _SIZES.get(self.unit.lower())) != own
+
+    def decode(self, payload: Payload) -> complex:
+        """An input's value, before `gain`. MessageError says what is wrong with the payload."""
+        if not isinstance(payload, str):
+            if self.type == "json":
+                raise MessageError("is not JSON text")
+            parsed = Parsed(payload)
+        else:
+            parsed = parse_json(payload, self.fields) if self.fields else parse_text(payload)
+        numbers, notation, unit = parsed
+        if unit and (unit.lower() not in _SIZES or self.contradicts(unit)):
+            raise MessageError(f"is in {unit}, but the signal's unit is {self.unit}")
+        if self.type == "complex" and len(numbers) == 1:  # as HELICS may send x + 0j
+            numbers = [numbers[0], 0.0]
+        if len(numbers) != (expected := 1 if self.form == "scalar" else 2):
+            raise MessageError(
+                f"has {len(numbers)} number{'s' * (len(numbers) != 1)}, where type "
+                f'"{self.type}" in form "{self.form}" takes {expected}'
+            )
+        if not all(abs(number) < _UNSET for number in numbers):
+            raise MessageError("is not finite")
+        if not notation and self.form != "polar":
+            return complex(*numbers)
+        if numbers[0] < 0:
+            raise MessageError("has a negative magnitude")
+        angle_unit = {"d": "deg", "r": "rad"}.get(notation, self.angle_unit)
+        return cmath.rect(numbers[0], numbers[1] * RADIANS[angle_unit])
+
+    def encode(self, values: Complexes) -> Payload:
+        """An output's (T,) values, as they are sent."""
+        values = values * self.gain
+        if self.form == "scalar":
+            columns = [abs(values) if self.quantity == "node_voltage" else values.real]
+        elif self.form == "polar":
+            columns = [abs(values), np.angle(values) / RADIANS[self.angle_unit]]
+        else:
+            columns = [values.real, values.imag]
+        numbers: list[float] = np.column_stack(columns).ravel().tolist()
+        if self.type == "json":
+            return json.dumps(dict(zip(self.fields, numbers, strict=True)))
+        if self.type != "text":
+            return numbers
+        if self.form == "scalar":
+            return repr(numbers[0])
+        return f"{numbers[0]!r}{numbers[1]:+}{self.angle_unit[0] if self.form == 'polar' else 'j'}"

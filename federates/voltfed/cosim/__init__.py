@@ -1,1 +1,0 @@
-"""The grid, the CC and the RCs as parties, and the transports that join them."""

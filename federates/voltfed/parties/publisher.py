@@ -1,0 +1,92 @@
+"""What the grid publishes to the controllers: each area's view of a power flow."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltfed.network.area import Area, Share
+from voltfed.network.radial import feeding_admittance
+from voltfed.plant.meters import Meters
+from voltfed.plant.plant import Plant
+from voltfed.protocol.messages import (
+    AdmittanceChange,
+    ConditionsReport,
+    DeviceReport,
+    Phasors,
+)
+from voltfed.protocol.party import Packet
+from voltfed.protocol.topics import AreaTopics
+
+
+class Publisher:
+    def __init__(self, plant: Plant, areas: Sequence[tuple[Area, Share]], meters: Meters) -> None:
+        self._plant, self._meters = plant, meters
+        self.shares = [share for _, share in areas]
+        self.topics = [AreaTopics(area) for area, _ in areas]
+        self._owner = {b.name: k for k, share in enumerate(self.shares) for b in share.branches}
+        feeder = plant.circuit.feeder
+        self._feeding = self._base_feeding = feeding_admittance(feeder, feeder.branches)
+        nowhere = np.zeros(0, np.int64)
+        self._changes = [AdmittanceChange(0, nowhere, nowhere, np.zeros(0, complex))] * len(areas)
+        self._moved: list[object] = []
+        self._conditions: Packet = {}
+        self.conditions_round = 0
+
+    def note_change(self, round: int, now_ns: int) -> Packet:
+        """The conditions and admittance topics, now that the plant has changed."""
+        plant, self.conditions_round = self._plant, round
+        self._follow_switchgear()
+        state, injections = plant.fleet.state, plant.injections()
+        self._conditions = {}
+        for own, share, change in zip(self.topics, self.shares, self._changes, strict=True):
+            preferred, low, high = (
+                a[share.devices] for a in (state.preferred, state.low, state.high)
+            )
+            nominal = injections[share.injections]
+            report = ConditionsReport(
+                round, *plant.limits, plant.controlled, preferred, low, high, nominal
+            )
+            self._conditions[own.conditions.key] = report.encode(now_ns)
+            self._conditions[own.admittance.key] = change._replace(round=round).encode(now_ns)
+        return self._conditions
+
+    @property
+    def conditions(self) -> Packet:
+        """The last that `note_change` gave, to repeat where packets can be lost."""
+        return self._conditions
+
+    def _follow_switchgear(self) -> None:
+        feeder = self._plant.circuit.feeder
+        moved = list(self._plant.circuit.switchgear.moved.values())
+        if list(map(id, moved)) == list(map(id, self._moved)):
+            return
+        self._moved = list(moved)
+        self._feeding = self._base_feeding + feeding_admittance(feeder, moved)
+        for k, share in enumerate(self.shares):
+            own = [branch for branch in moved if self._owner.get(branch.name) == k]
+            change = feeder.admittance_pu(own).tocoo()
+            siemens = change.data * 1e3 / feeder.base_v[change.row] / feeder.base_v[change.col]
+            rows, columns = (
+                np.searchsorted(share.nodes, nodes) for nodes in (change.row, change.col)
+            )
+            self._changes[k] = AdmittanceChange(0, rows, columns, siemens)
+
+    def read(
+        self, round: int, now_ns: int, solved: bool, applied: Sequence[tuple[int, int]]
+    ) -> Packet:
+        """Voltages, flows and devices. `applied` has each area's last set-points: the round at
+        which they took effect, and their stamp."""
+        plant = self._plant
+        v_pu = plant.v_pu
+        volts, flows = v_pu * plant.circuit.feeder.base_v, v_pu * np.conj(self._feeding @ v_pu)
+        self._meters.distort(volts, flows, round, solved)
+        delivered = plant.delivered() if solved else plant.setpoints
+        out: Packet = {}
+        for own, share, last in zip(self.topics, self.shares, applied, strict=True):
+            report = DeviceReport(
+                round, solved, self.conditions_round, *last, delivered[share.devices]
+            )
+            out[own.voltages.key] = Phasors(round, volts[share.nodes]).encode(now_ns)
+            out[own.flows.key] = Phasors(round, flows[share.nodes]).encode(now_ns)
+            out[own.devices.key] = report.encode(now_ns)
+        return out

@@ -1,0 +1,1 @@
+"""The simulated world: demand, events, meters, and what devices deliver."""

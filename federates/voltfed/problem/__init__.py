@@ -1,0 +1,1 @@
+"""What is optimised: the decisions, the limits and the costs."""

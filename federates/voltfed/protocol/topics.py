@@ -1,0 +1,106 @@
+"""Every topic: its key and the names of its elements. `messages` has the type that each carries."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from voltfed.network.area import Area
+from voltfed.protocol.party import Names, Topic
+from voltfed.protocol.stamps import HEADER
+
+GRID, CC = "grid", "cc"
+PQ = ("p", "q")
+DEVICE_FLAGS = ("solved", "conditions_round", "applied_round", "acknowledged")
+BOUNDS = ("p_preferred", "q_preferred", "p_min", "q_min", "p_max", "q_max")
+
+CLOCK = Topic(
+    "grid/clock", GRID, None, "", "0 run, 1 idle until next_time_s, 2 stop",
+    (*HEADER, "state", "next_time_s"),
+)  # fmt: skip
+STATUS = Topic(
+    "cc/status", CC, None, "", "0 running, 1 converged, 2 infeasible, 3 stalled",
+    (*HEADER, "verdict", "judged_round"), optional=True,
+)  # fmt: skip
+
+
+class _Layout:
+    """The header, plain `fields`, then for each group its fields for each of its names in turn.
+
+    A large feeder has many such names, so they are spelt out only when they are asked for.
+    """
+
+    def __init__(self, fields: Sequence[str], *groups: tuple[Sequence[str], Sequence[str]]) -> None:
+        self._fields, self._groups = (*HEADER, *fields), groups
+        self._size = len(self._fields) + sum(len(names) * len(each) for names, each in groups)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[str]:
+        yield from self._fields
+        for names, each in self._groups:
+            yield from (f"{name}:{field}" for name in names for field in each)
+
+
+class AreaTopics:
+    """The topics between the grid and one controller."""
+
+    def __init__(self, area: Area) -> None:
+        name, devices = area.name, area.device_names
+
+        def measured(key: str, unit: str, description: str, layout: Names = ()) -> Topic:
+            optional = key in ("flows", "admittance")
+            return Topic(f"grid/{name}/{key}", GRID, name, unit, description, layout, optional)
+
+        self.voltages = measured(
+            "voltages", "V", "node voltages; NaN without a meter",
+            _Layout((), (area.nodes, ("re", "im"))),
+        )  # fmt: skip
+        self.voltages = replace(self.voltages, base_v=tuple(area.base_v.tolist()))
+        self.flows = measured(
+            "flows", "kW", "line flow into each node from upstream", _Layout((), (area.nodes, PQ))
+        )
+        self.devices = measured(
+            "devices", "kW", "what the devices inject", _Layout(DEVICE_FLAGS, (devices, PQ))
+        )
+        self.conditions = measured(
+            "conditions", "kW", "limits, device bounds and nominal injections",
+            _Layout(
+                ("v_min_pu", "v_max_pu", "controlled"),
+                (devices, BOUNDS),
+                (area.injections.names, ("p_nominal", "q_nominal")),
+            ),
+        )  # fmt: skip
+        self.admittance = measured(
+            "admittance", "S", "changes since the start: row node, column node, G, B for each"
+        )
+        self.setpoints = Topic(
+            f"{name}/setpoints", name, GRID, "kW", "injections to apply at the next round",
+            _Layout((), (devices, PQ)),
+        )  # fmt: skip
+        monitors = area.monitors.names
+        self.duals = Topic(
+            f"{name}/duals", name, None, "", "kW^2 per pu^2 of squared voltage",
+            _Layout((), (monitors, ["lower"]), (monitors, ["upper"])), optional=True,
+        )  # fmt: skip
+
+    @cached_property
+    def measurements(self) -> list[Topic]:
+        return [self.voltages, self.flows, self.devices, self.conditions, self.admittance]
+
+
+def frame_topics(region: str) -> tuple[Topic, Topic]:
+    """The topics up from an RC and down to it."""
+    return (
+        Topic(f"{region}/up", region, CC, "", "a frame for the CC"),
+        Topic(f"cc/{region}/down", CC, region, "", "a frame for the RC"),
+    )
+
+
+def model_topics(region: str, ports: Sequence[str]) -> tuple[Topic, Topic]:
+    """With model voltages: a region's total injection, and the squared voltage above its root."""
+    totals, above = _Layout((), (ports, PQ)), _Layout((), (ports, ["v_squared"]))
+    return (
+        Topic(f"{region}/totals", region, CC, "kW", "the region's injection by phase", totals),
+        Topic(f"cc/{region}/model", CC, region, "", "lossless pu^2 above the root", above),
+    )

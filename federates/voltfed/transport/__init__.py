@@ -1,0 +1,1 @@
+"""Carries the parties' messages, in one process or over HELICS."""

@@ -1,0 +1,1 @@
+"""Parties as HELICS federates, and their broker."""

@@ -1,0 +1,86 @@
+"""Splits a feeder into areas, and gives each controller its data."""
+
+import numpy as np
+
+from voltfed.arrays import Checkpoint, Floats
+from voltfed.control.measurement import Conditions, Measurement
+from voltfed.control.steps import node_stiffness
+from voltfed.errors import InputError
+from voltfed.network.area import split
+from voltfed.network.monitors import Monitors
+from voltfed.network.partition import bus_areas
+from voltfed.network.radial import Radial, radial_model
+from voltfed.parties.spec import ControllerSpec
+from voltfed.plant.plant import Plant
+from voltfed.problem.decisions.devices import Fleet
+from voltfed.protocol.party import LinkFault
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.study import tuning
+
+
+class Hierarchy:
+    """The areas of one feeder, and what their controllers are built from."""
+
+    def __init__(
+        self, scenario: Scenario, plant: Plant, fleet: Fleet, monitors: Monitors, roots: list[int]
+    ) -> None:
+        self._scenario, self._plant, self._fleet, self._monitors = scenario, plant, fleet, monitors
+        control, feeder = scenario.control, plant.circuit.feeder
+        self._bus_area = bus_areas(plant.circuit.tree, roots)
+        paper_model = control.gradient != "exact" or control.voltages == "model"
+        self._radial = self.radial() if paper_model and control.has_controllers else None
+        self.areas = split(feeder, self._bus_area, roots, plant.devices, monitors, self._radial)
+        lag = tuning.lag_rounds(scenario, len(roots))
+        self.max_rounds = tuning.max_rounds_of(scenario, lag)
+        self.settings = tuning.settings_of(scenario, feeder, plant.envelope.cost_scale, lag)
+
+    def radial(self) -> Radial:
+        """The paper's model of this feeder; InputError if it cannot represent it."""
+        circuit, unit_taps = self._plant.circuit, self._scenario.control.voltages == "model"
+        if unit_taps and (regulators := circuit.switchgear.regulators()):
+            raise InputError(
+                f'control.voltages: "model" cannot represent {regulators[0][0].control}, which '
+                'moves a tap; set feeder.controls = "off"'
+            )
+        device_buses = circuit.feeder.injections.bus[self._plant.devices]
+        return radial_model(circuit.feeder, circuit.tree, self._monitors, device_buses, unit_taps)
+
+    def controllers(
+        self, faults: tuple[LinkFault, ...], saved: Checkpoint | None
+    ) -> list[ControllerSpec]:
+        """The CC, then each RC; none without a control method."""
+        if not self._scenario.control.has_controllers:
+            return []
+        stiffness = self._stiffness()
+        every_dual = saved["duals"] if saved else np.zeros((2, len(stiffness)))
+        specs = []
+        for area, share in self.areas:
+            duals = every_dual[:, share.monitors].ravel()
+            spec = ControllerSpec(
+                area=area,
+                fleet=self._fleet.select(share.devices),
+                settings=self.settings,
+                timing=tuning.timing_of(self._scenario),
+                stiffness=stiffness[share.monitors],
+                faults=faults,
+                seed=self._scenario.links.seed,
+                first_period=int(saved["period"]) if saved else 0,
+                duals=duals,
+                others_active=int(np.count_nonzero(every_dual) - np.count_nonzero(duals)),
+            )
+            specs.append(spec)
+        return specs
+
+    def _stiffness(self) -> Floats:
+        if self.settings.method != "primal-dual" or self.settings.step_dual is not None:
+            return np.zeros(len(self._monitors.names))
+        plant, feeder, fleet = self._plant, self._plant.circuit.feeder, self._fleet
+        ((whole, _),) = split(
+            feeder, self._bus_area * 0, [], plant.devices, self._monitors, self._radial
+        )
+        v_pu = feeder.no_load_pu
+        conditions = Conditions(0, 0, 2, True, fleet, plant.nominal * 0, whole.y_pu)
+        unloaded = Measurement(
+            0, True, conditions, v_pu, v_pu * 0, np.zeros(0), fleet.state.low * 0, 0, 0
+        )
+        return node_stiffness(self.settings.central_gradient(whole), unloaded)
