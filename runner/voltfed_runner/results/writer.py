@@ -177,7 +177,7 @@ class ResultWriter:
         try:
             self._flush()
             summary = self._summary(status)
-            self._write_report(summary)
+            self.present(summary)
             write_json(self._out / folder.SUMMARY, summary)
         except RunError as error:
             self.fail(str(error))
@@ -201,7 +201,7 @@ class ResultWriter:
                 summary = folder.failed_summary(message)
             with suppress(VoltfedError):
                 write_json(self._out / folder.SUMMARY, summary)
-                self._write_report(summary)
+                self.present(summary)
         finally:
             self._end()
 
@@ -250,7 +250,7 @@ class ResultWriter:
             place = {key: names, "bus_index": np.asarray(buses, np.int64)}
             write_table(folder.table_path(out, table), place | columns)
 
-    def _write_report(self, summary: dict[str, Any]) -> None:
+    def present(self, summary: dict[str, Any]) -> None:
         if self._output.report:
             from voltfed_runner.report import write_report
 
