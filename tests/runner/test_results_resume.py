@@ -107,6 +107,15 @@ def test_another_scenario_is_refused_and_nothing_is_lost(tmp_path, change, messa
     assert content(tmp_path) == before
 
 
+def test_a_key_newer_than_the_checkpoint_counts_as_its_default(tmp_path):
+    interrupted(tmp_path)
+    devices = [entry | {"in_regions_only": False} for entry in SCENARIO["devices"]]
+    assert load_checkpoint(tmp_path, SCENARIO | {"devices": devices, "events": []})
+    devices[0]["in_regions_only"] = True
+    with pytest.raises(InputError, match=r"in_regions_only was false and is now true"):
+        load_checkpoint(tmp_path, SCENARIO | {"devices": devices})
+
+
 def test_a_finished_run_is_not_resumed(tmp_path):
     with pytest.raises(InputError, match=r"has finished \(completed\)"):
         load_checkpoint(write_run(tmp_path, INFO), SCENARIO)

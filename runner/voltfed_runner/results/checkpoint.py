@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
 
 from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
 from voltfed_runner.results import folder
 from voltfed_runner.results.files import json_data, read_json, replacing
+from voltfed_runner.scenario.loading import table_of
+from voltfed_runner.scenario.model import Scenario
 
 _START_OVER = "use --force to start over"
 
@@ -58,7 +62,10 @@ def load(out: Path, scenario: dict[str, Any]) -> Stored | None:
     path = out / folder.CHECKPOINT
     if path.exists() or (out / folder.SCENARIO).exists():
         ignored = {"federation": None}
-        before, now = read_json(out / folder.SCENARIO) | ignored, json_data(scenario) | ignored
+        before, now = (
+            _with_defaults(table, Scenario) | ignored
+            for table in (read_json(out / folder.SCENARIO), json_data(scenario))
+        )
         if change := _difference(before, now, ""):
             raise InputError(f"cannot resume {out}: {change}; {_START_OVER}")
     if not path.exists():
@@ -99,6 +106,22 @@ def _is_whole(out: Path, name: str, extent: np.ndarray) -> bool:
     count, size = extent
     kept = folder.parts(out, name)[:count]
     return len(kept) == count and sum(path.stat().st_size for path in kept) == size
+
+
+def _with_defaults(data: Any, model: type[BaseModel] | None) -> Any:
+    """A stored table of `model`, with today's default for each key that is newer than it."""
+    if model and isinstance(data, list):
+        return [_with_defaults(entry, model) for entry in data]
+    if not (model and isinstance(data, dict)):
+        return data
+    filled = dict(data)
+    for key, field in model.model_fields.items():
+        if key in data:
+            filled[key] = _with_defaults(data[key], table_of(field.annotation))
+        elif not field.is_required():
+            default = field.get_default(call_default_factory=True, validated_data=data)
+            filled[key] = json_data(to_jsonable_python(default))
+    return filled
 
 
 def _difference(before: Any, now: Any, key: str) -> str | None:
