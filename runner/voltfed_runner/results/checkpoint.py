@@ -3,6 +3,7 @@
 import json
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +14,14 @@ from pydantic_core import to_jsonable_python
 from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
 from voltfed_runner.results import folder
-from voltfed_runner.results.files import json_data, read_json, replacing
+from voltfed_runner.results.files import json_data, read_json, replacing, sync
 from voltfed_runner.scenario.loading import table_of
 from voltfed_runner.scenario.model import Scenario
 
-_START_OVER = "use --force to start over"
+START_OVER = "use --force to start over"
+INPUTS_KEY = "input_digests"
+"""The entry of a loaded checkpoint that holds the run's digests of its input files, as JSON."""
+_INPUTS = "inputs.json"
 
 
 class Stored(NamedTuple):
@@ -32,14 +36,53 @@ class Stored(NamedTuple):
 
 
 def save(out: Path, stored: Stored) -> None:
+    """Replace the checkpoint, once it and the data that it counts on are on the disk itself.
+
+    After a power cut the folder thus has either the last checkpoint or this one, with its data.
+    """
     arrays: dict[str, Any] = {"format": np.array(folder.FORMAT)}
     for group, members in stored._asdict().items():
         arrays.update({f"{group}/{name}": np.asarray(value) for name, value in members.items()})
     for name, array in arrays.items():
         if array.dtype.hasobject:
             raise TypeError(f"a checkpoint holds plain arrays, but {name} holds Python objects")
-    with replacing(out / folder.CHECKPOINT) as file:
+    for path in _new_data(out, stored.files):
+        sync(path)
+    with replacing(out / folder.CHECKPOINT, durable=True) as file:
         np.savez(file, **arrays)
+
+
+def _new_data(out: Path, files: Checkpoint) -> list[Path]:
+    """What `files` counts on beyond the last checkpoint's data, and then the folders of those."""
+    earlier: Checkpoint = {}
+    with suppress(InputError):
+        earlier = _read(out / folder.CHECKPOINT, only="files").files
+    paths = []
+    for name, extent in files.items():
+        if name.endswith(".csv"):
+            paths.append(out / name)
+        else:
+            first = int(earlier[name][0]) if name in earlier else 0
+            paths += [folder.part_path(out, name, k) for k in range(first, int(extent[0]))]
+    folders = dict.fromkeys([*(path.parent for path in paths), out / folder.PARQUET, out])
+    return [*paths, *filter(Path.is_dir, folders)]
+
+
+def has_finished(out: Path, scenario: dict[str, Any]) -> bool:
+    """Whether `out` holds a finished run. Raises InputError if that is of another scenario."""
+    if not (out / folder.SUMMARY).exists() or folder.read_summary(out)["status"] == "failed":
+        return False
+    _require_same(out, scenario)
+    return True
+
+
+def stored_inputs(out: Path) -> Checkpoint:
+    """The digests of the files that the run in `out` read, under INPUTS_KEY, if it has any."""
+    if not (path := out / _INPUTS).exists():
+        return {}
+    if not isinstance(digests := read_json(path).get("sha256"), dict):
+        raise InputError(f"cannot resume: {path} is damaged; {START_OVER}")
+    return {INPUTS_KEY: np.array(json.dumps(digests))}
 
 
 def load_checkpoint(out: Path, scenario: dict[str, Any]) -> Checkpoint | None:
@@ -48,7 +91,7 @@ def load_checkpoint(out: Path, scenario: dict[str, Any]) -> Checkpoint | None:
     Raises InputError if `out` holds a finished run, or one of another scenario.
     """
     stored = load(out, scenario)
-    return stored.grid if stored else None
+    return stored.grid | stored_inputs(out) if stored else None
 
 
 def load(out: Path, scenario: dict[str, Any]) -> Stored | None:
@@ -58,33 +101,38 @@ def load(out: Path, scenario: dict[str, Any]) -> Stored | None:
         return None
     status = folder.read_summary(out)["status"]
     if status != "failed":
-        raise InputError(f"cannot resume {out}: its run has finished ({status}); {_START_OVER}")
+        raise InputError(f"cannot resume {out}: its run has finished ({status}); {START_OVER}")
     path = out / folder.CHECKPOINT
     if path.exists() or (out / folder.SCENARIO).exists():
-        ignored = {"federation": None}
-        before, now = (
-            _with_defaults(table, Scenario) | ignored
-            for table in (read_json(out / folder.SCENARIO), json_data(scenario))
-        )
-        if change := _difference(before, now, ""):
-            raise InputError(f"cannot resume {out}: {change}; {_START_OVER}")
+        _require_same(out, scenario)
     if not path.exists():
         return None
     stored = _read(path)
     for name, extent in stored.files.items():
         if not _is_whole(out, name, extent):
             place = out / name if name.endswith(".csv") else out / folder.PARQUET / name
-            raise InputError(f"cannot resume: {place} has lost data; {_START_OVER}")
+            raise InputError(f"cannot resume: {place} has lost data; {START_OVER}")
     return stored
 
 
-def _read(path: Path) -> Stored:
+def _require_same(out: Path, scenario: dict[str, Any]) -> None:
+    ignored = {"federation": None}
+    before, now = (
+        _with_defaults(table, Scenario) | ignored
+        for table in (read_json(out / folder.SCENARIO), json_data(scenario))
+    )
+    if change := _difference(before, now, ""):
+        raise InputError(f"cannot resume {out}: {change}; {START_OVER}")
+
+
+def _read(path: Path, only: str = "") -> Stored:
+    """The checkpoint, or `only` one of its groups."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             folder.check_format(archive["format"].item(), path)
             groups: dict[str, Checkpoint] = {group: {} for group in Stored._fields}
             for key in archive.files:
-                if key != "format":
+                if key != "format" and key.startswith(only):
                     group, _, name = key.partition("/")
                     groups[group][name] = archive[key]
     except (
@@ -96,7 +144,7 @@ def _read(path: Path) -> Stored:
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        raise InputError(f"cannot resume: {path} is damaged ({error}); {_START_OVER}") from error
+        raise InputError(f"cannot resume: {path} is damaged ({error}); {START_OVER}") from error
     return Stored(**groups)
 
 

@@ -1,5 +1,6 @@
 """Writing JSON and CSV so that a reader, or a kill, never leaves half a file."""
 
+import errno
 import json
 import math
 import os
@@ -30,22 +31,48 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is whole."""
+def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is whole and, if `durable`, on the disk."""
     draft = temporary(path)
     try:
         with writing(path):
             with draft.open("wb") as file:
                 yield file
+                if durable:
+                    file.flush()
+                    _force(file.fileno())
             draft.replace(path)
+        if durable:
+            sync(path.parent)
     except BaseException:
         with suppress(OSError):
             draft.unlink()
         raise
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
+def sync(path: Path) -> None:
+    """Wait until a file's content, or a folder's list of names, is on the disk."""
+    is_folder = path.is_dir()
+    if is_folder and os.name == "nt":  # Windows cannot open one, and journals its names anyway
+        return
+    with writing(path):
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            _force(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _force(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network drives cannot
+            raise
+
+
+def write_text(path: Path, text: str, *, durable: bool = False) -> None:
+    with replacing(path, durable=durable) as file:
         file.write(text.encode(errors="backslashreplace"))
 
 
@@ -61,7 +88,8 @@ def json_data(value: Any) -> Any:
 
 
 def write_json(path: Path, data: dict[str, Any]) -> None:
-    write_text(path, json.dumps(json_data(data), indent=2, allow_nan=False) + "\n")
+    """Durably, as a folder cannot be resumed without its summary and its scenario."""
+    write_text(path, json.dumps(json_data(data), indent=2, allow_nan=False) + "\n", durable=True)
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.model import Scenario
 
 MOST_BYTES = 10_000_000
-_PATH_KEY = re.compile(r"feeder\.master|profiles\W\d+\W+file")
+_PATH_KEY = re.compile(r"feeder\.master|profiles\W\d+\W+meters|(?!federation).*\Wfile")
 _EITHER = {"count": "roots", "roots": "count", "master": "name", "name": "master"}
 
 ScenarioSource = str | Path | Mapping[str, Any] | Scenario
