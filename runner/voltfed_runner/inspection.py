@@ -6,7 +6,6 @@ import numpy as np
 
 from voltfed.control.settings import OUTSIDE_PU
 from voltfed.errors import InputError
-from voltfed.network.feeder import GROUND
 from voltfed.network.monitors import DEAD_PU
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import Study
@@ -49,7 +48,10 @@ def inspect_scenario(scenario: Scenario) -> str:
     levels = sorted(
         {f"{v * 3**0.5 / 1e3:.4g}" for v in set(feeder.base_v)}, key=float, reverse=True
     )
-    between = int((study.monitors.other != GROUND).sum())
+    limited = f"{len(study.monitors.names):,} voltages, "
+    limited += f"{study.monitors.line_to_line.sum():,} of them line to line"
+    if to_neutral := study.monitors.to_neutral.sum():
+        limited += f" and {to_neutral:,} phase to neutral"
     load_kw = 0.0 - study.plant.nominal[circuit.kinds == "load", 0].sum()
     try:
         study.radial()
@@ -62,7 +64,7 @@ def inspect_scenario(scenario: Scenario) -> str:
         "Elements": _counts([*(branch.name for branch in feeder.branches), *circuit.names]),
         "Loops": str(len(circuit.tree.loops)),
         "Load": f"{load_kw:,.0f} kW",
-        "Under limits": f"{len(study.monitors.names):,} voltages, {between:,} of them line to line",
+        "Under limits": limited,
         "Uncontrolled": describe_voltages(study),
         "Devices": _counts([circuit.names[k] for k in study.devices]),
         "Paper's model": paper,

@@ -15,13 +15,15 @@ def random_fleet(random, count):
     q_max = np.minimum(random.uniform(0.3, 1.5, count), kva)
     low_p = np.select([kind == 3, kind == 0], [-random.uniform(0.2, 1.5, count), -1], 0)
     low_p = np.where((kind == 1) & (random.random(count) < 0.3), 0.2, low_p)
+    q_low = -q_max * random.choice([1, 0.4, 0, -0.1], count)
+    q_low, q_max = np.where(random.random(count) < 0.5, (q_low, q_max), (-q_max, -q_low))
     state = DeviceState(
         preferred=np.zeros((count, 2)),
-        low=np.column_stack([low_p, -q_max]),
+        low=np.column_stack([low_p, q_low]),
         high=np.column_stack([random.uniform(0.3, 1.5, count), q_max]),
         weight=random.uniform(0.2, 5, (count, 2)),
         kva=kva,
-        q_per_p=np.where(kind == 2, random.uniform(0.2, 2, count), np.inf),
+        q_per_p=np.where(kind == 2, random.uniform(0.5, 2, count), np.inf),
     )
     return Fleet(state)
 

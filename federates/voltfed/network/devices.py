@@ -1,6 +1,6 @@
 """The controlled devices as arrays: where each prefers to be, and how far it can move."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,12 @@ class DeviceState:
     """(D,) infinite where there is no inverter."""
     q_per_p: Floats
     """(D,) the largest |q| / p; infinite where the power factor is free."""
+    price: Floats = field(default_factory=lambda: np.zeros(0))
+    """(D,) the cost of a kWh away from the preferred power, in either direction; 0 if not given."""
+
+    def __post_init__(self) -> None:
+        if not self.price.size:
+            object.__setattr__(self, "price", np.zeros(len(self.kva)))
 
     @cached_property
     def curved(self) -> Ints:
@@ -31,4 +37,4 @@ class DeviceState:
         return np.flatnonzero(np.isfinite(self.kva) | np.isfinite(self.q_per_p))
 
     def select(self, which: Ints) -> "DeviceState":
-        return DeviceState(*(getattr(self, field.name)[which] for field in fields(self)))
+        return DeviceState(*(getattr(self, part.name)[which] for part in fields(self)))

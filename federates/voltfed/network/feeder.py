@@ -30,6 +30,16 @@ class Branch:
     closed: bool = True
     """False for an open switch that stays open: it joins no buses."""
     length_km: float = 0.0
+    phases: int = 0
+    """How many of each terminal's conductors OpenDSS counts as phases; 0 where unknown."""
+    normal_amps: float = 0.0
+    """The normal rating of a conductor, at a transformer's first winding; 0 where there is none."""
+    normal_kva: float = 0.0
+    """A transformer's normal rating, for all its phases; else 0."""
+    rating_assumed: bool = False
+    """The model gave no rating, and OpenDSS assumed one."""
+    shunt: bool = False
+    """OpenDSS counts it as a shunt, and leaves it out of the network's losses."""
 
     @property
     def is_transformer(self) -> bool:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from voltfed.arrays import Bools, Complexes, Ints
 from voltfed.errors import InputError
-from voltfed.network.feeder import GROUND, Branch, Feeder
+from voltfed.network.feeder import Branch, Feeder
 from voltfed.network.monitors import Monitors
 from voltfed.network.tree import Tree
 
@@ -66,7 +66,7 @@ def radial_model(
     """
     if tree.loops:
         raise _refusal(_element_between(feeder, *tree.loops[0]), "it closes a loop")
-    if (between := np.flatnonzero(monitors.other != GROUND)).size:
+    if (between := np.flatnonzero(monitors.line_to_line)).size:
         bus = feeder.node_bus[monitors.node[between[0]]]
         raise _refusal(
             _element_between(feeder, tree.parent[bus], bus),

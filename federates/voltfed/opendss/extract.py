@@ -1,5 +1,6 @@
 """Read an OpenDSS circuit as a Feeder."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from voltfed.opendss.edits import enabled_elements
 BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "vsource", "upfc")
 INJECTIONS = ("load", "generator", "pvsystem", "storage")
 UNMODELLED = ("indmach012", "vccs", "vsconverter", "gicline", "gictransformer", "upfc", "windgen")
+_DEFAULT_AMPS, _DEFAULT_KVA = 400.0, 1000.0
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 
 
@@ -80,7 +82,35 @@ def _branch(dss: Any, name: str) -> Branch:
         dss.Lines.Name(name.partition(".")[2])
         if not dss.Lines.IsSwitch():
             length_km = dss.Lines.Length() * _KM.get(dss.Lines.Units(), _KM[2])
-    return Branch(name, nodes, y, terminals, closed, length_km)
+    branch = Branch(name, nodes, y, terminals, closed, length_km, element.NumPhases())
+    if name.startswith(("vsource.", "upfc.")):
+        return branch
+    amps, kva = max(element.NormalAmps(), 0), 0.0
+    if branch.is_transformer:
+        kva = float(dss.Properties.Value("normhkva"))
+    shunt = not branch.is_transformer and not name.startswith("line.") and _is_shunt(dss, name)
+    assumed = _rating_assumed(dss, name, amps)
+    return replace(branch, normal_amps=amps, normal_kva=kva, rating_assumed=assumed, shunt=shunt)
+
+
+def _is_shunt(dss: Any, name: str) -> bool:
+    dss.PDElements.Name(name)
+    return bool(dss.PDElements.IsShunt())
+
+
+def _rating_assumed(dss: Any, name: str, amps: float) -> bool:
+    """Whether neither the active element nor its code sets the rating, which is the default."""
+    if name.startswith("line.") and amps == _DEFAULT_AMPS:
+        keys, code = ('"normamps"', '"wires"', '"conductors"', '"geometry"'), "linecode"
+    elif name.startswith("transformer.") and float(dss.Properties.Value("kva")) == _DEFAULT_KVA:
+        keys, code = ('"kva"', '"kvas"', '"normhkva"', '"normamps"'), "xfmrcode"
+    else:
+        return False
+    if code_name := dss.Properties.Value(code):  # The element lists all that it copied from it.
+        dss.Circuit.SetActiveClass(code)
+        dss.ActiveClass.Name(code_name)
+    given = dss.Element.ToJSON().lower()
+    return not any(key in given for key in keys)
 
 
 def _injections(dss: Any, node_bus: np.ndarray, base_v: np.ndarray) -> Injections:

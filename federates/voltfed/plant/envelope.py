@@ -38,6 +38,8 @@ class Flexibility:
     recovery_s: float | None = None
     """Storage prefers the power that would restore its first charge in this time; else to idle."""
     kind: str = ""
+    price: float = 0.0
+    final_charge: float | None = None
 
 
 class Envelope:
@@ -70,6 +72,7 @@ class Envelope:
             weight=np.array([(a.weight_p, a.weight_q) for a in allowed]).reshape(-1, 2),
             kva=np.array([r.kva for r in ratings]),
             q_per_p=np.where(np.isnan(factors), np.inf, np.tan(np.arccos(factors))),
+            price=np.array([a.price for a in allowed]),
         )
         kinds = tuple(a.kind for a in allowed)
         self._fleet = fleet_of(state, kinds if any(kinds) else ())

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 
-Weight = Annotated[float, Field(ge=1e-9, le=1e9, strict=True)]
+Weight = Annotated[float, Field(ge=0, le=1e9, strict=True)]
 
 
 class Devices(Section):
@@ -24,11 +24,15 @@ class Devices(Section):
     """For kW alone, in place of weight."""
     weight_q: Weight | None = None
     """For kvar alone, in place of weight."""
+    price: float = Field(default=0.0, ge=0, le=1e9, strict=True)
+    """The cost of a kWh away from the preferred power, in either direction."""
     power_factor: float | None = Field(default=None, gt=0, le=1, strict=True)
     """PV and generators: the lowest power factor, leading or lagging."""
     max_kw: Positive | None = None
     """Generators: the most that they may give. Default: their nominal kW."""
     recovery: Seconds | None = Field(default=None, gt=0)
     """Storage: prefer the power that would restore its first charge in this time, not idling."""
+    final_charge: float | None = Field(default=None, ge=0, le=1, strict=True)
+    """Storage: the least share of its capacity at the end of the horizon or the run."""
     kind: str | None = None
     """Your own set or cost, as "file.py:Class" or "module:Class"."""

@@ -48,6 +48,10 @@ class AddedStorage(Section):
     """The share that it never goes below."""
     efficiency: float = Field(default=0.95, gt=0, le=1, strict=True)
     """Of charging, and again of discharging."""
+    discharge_efficiency: float | None = Field(default=None, gt=0, le=1, strict=True)
+    """Of discharging, in place of efficiency."""
+    idling: float = Field(default=0.0, ge=0, lt=1, strict=True)
+    """The share of kw that it loses all the time. While it idles, the feeder supplies that."""
 
     @model_validator(mode="after")
     def _above_reserve(self) -> Self:

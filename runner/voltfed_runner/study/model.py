@@ -102,6 +102,7 @@ def _add_units(dss: Any, table: Feeder, problems: Problems) -> None:
             edits.add_unit(
                 dss, f"storage.{name}", taken, **place, kwrated=unit.kw, kva=unit.kw,
                 kwhrated=unit.kwh, pct_stored=100 * unit.charge, pct_reserve=100 * unit.reserve,
-                pct_effcharge=100 * unit.efficiency, pct_effdischarge=100 * unit.efficiency,
-                pct_idlingkw=0, state="idling",
+                pct_effcharge=100 * unit.efficiency,
+                pct_effdischarge=100 * (unit.discharge_efficiency or unit.efficiency),
+                pct_idlingkw=100 * unit.idling, state="idling",
             )  # fmt: skip

@@ -22,6 +22,7 @@ _ONLY_FOR = {
     "power_factor": ("pvsystem", "generator"),
     "max_kw": ("generator",),
     "recovery": ("storage",),
+    "final_charge": ("storage",),
     "min_fraction": ("load", "pvsystem", "generator"),
 }
 
@@ -72,12 +73,14 @@ def _flexibility(entry: Devices, kind: str) -> Flexibility:
     default = 0.3 if kind == "load" else 0.0
     return Flexibility(
         min_fraction=default if entry.min_fraction is None else entry.min_fraction,
-        weight_p=entry.weight_p or entry.weight,
-        weight_q=entry.weight_q or entry.weight,
+        weight_p=entry.weight if entry.weight_p is None else entry.weight_p,
+        weight_q=entry.weight if entry.weight_q is None else entry.weight_q,
         power_factor=entry.power_factor,
         max_kw=entry.max_kw,
         recovery_s=entry.recovery,
         kind=entry.kind or "",
+        price=entry.price,
+        final_charge=entry.final_charge,
     )
 
 
@@ -100,12 +103,13 @@ def select_monitors(
     feeder, limits = circuit.feeder, scenario.limits
     monitors = find_monitors(feeder, feeder.no_load_pu)
     excluded = np.append(select_nodes("limits.exclude", limits.exclude, circuit, problems), False)
-    keep = ~excluded[monitors.node] & ~excluded[monitors.other]
+    keep = ~excluded[monitors.node] & ~(excluded[monitors.other] & monitors.line_to_line)
     if limits.nodes == "devices":
         legs = feeder.injections
         own = np.isin(legs.leg_element, devices)
         connected = np.concatenate([legs.leg_from[own], legs.leg_to[own], [-1]])
-        keep &= np.isin(monitors.node, connected) & np.isin(monitors.other, connected)
+        keep &= np.isin(monitors.node, connected)
+        keep &= np.isin(monitors.other, connected) | ~monitors.line_to_line
     if not keep.any() and (devices.size or limits.nodes == "all"):
         problems.add("limits", "no energised node is left under limits")
     return monitors.select(keep)

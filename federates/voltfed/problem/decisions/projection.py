@@ -11,27 +11,32 @@ def project(
     """The feasible (p, q) that minimises ``sum(metric * (u - point)^2)``, for each device.
 
     `point` is (..., D, 2); `metric`, `low` and `high` are (D, 2); `kva` and `q_per_p` are (D,) and
-    infinite where there is no disc or no cone ``|q| <= q_per_p * p``. The q range is
-    symmetric, and with a cone p is not negative.
+    infinite where there is no disc or no cone ``|q| <= q_per_p * p``. With a cone, p is
+    not negative. The range of q need not be symmetric, nor hold 0.
 
-    For a given p the best q is a clip to a cap that is concave in p, so what remains is convex in p
-    alone. Its minimum is on the cap's rising side, its flat top or its falling side, and the bounds
+    The best q lies on the side of 0 where the range is nearest to the point. For a given p, its
+    size is a clip to a cap that is concave in p, so what remains is convex in p alone.
+    Its minimum is on the cap's rising side, its flat top or its falling side, and the bounds
     on p are then one more clip.
     """
+    least_q = np.clip(0, low[:, 1], high[:, 1])
     p, q = point[..., 0], point[..., 1]
+    q = np.where(least_q * (q - least_q) < 0, least_q, q)
     a, b = metric.T
     radius, slope = np.minimum(kva, 1e12), np.minimum(q_per_p, 1e12)
     has_cone, size = q_per_p < np.inf, abs(q)
 
-    top = np.minimum(high[:, 1], radius * slope / np.hypot(1, slope))
+    top = np.minimum(np.where(q < 0, -low[:, 1], high[:, 1]), radius * slope / np.hypot(1, slope))
     right = np.sqrt(np.maximum(radius**2 - top**2, 0))
     left = np.where(has_cone, top / np.maximum(slope, 1e-300), -right)
     on_disc = p * _shrink(p, size, a, b, radius)
     on_cone = np.maximum((a * p + b * slope * size) / (a + b * slope**2), p)
     rising = np.minimum(np.where(has_cone, on_cone, on_disc), left)
     best = np.where(p < left, rising, np.where(p > right, np.maximum(on_disc, right), p))
+    most_p = np.sqrt(np.maximum(radius**2 - least_q**2, 0))
+    least_p = np.where(has_cone, abs(least_q) / np.maximum(slope, 1e-300), -most_p)
     best = np.minimum(
-        np.maximum(best, np.maximum(low[:, 0], -radius)), np.minimum(high[:, 0], radius)
+        np.maximum(best, np.maximum(low[:, 0], least_p)), np.minimum(high[:, 0], most_p)
     )
     cap = np.minimum(top, np.sqrt(np.maximum(radius**2 - best**2, 0)))
     cap = np.where(has_cone, np.minimum(cap, slope * best), cap)
