@@ -87,7 +87,7 @@ class Printer:
 def main(name, options):
     from voltfed.transport.helics.broker import run_broker
     from voltfed.transport.helics.federate import Federate
-    from voltfed.transport.watchdog import Watchdog
+    from voltfed.transport.helics.watchdog import Watchdog
 
     placement = Placement(**options["placement"])
     twist = options["twists"].get(name)

@@ -12,10 +12,11 @@ from voltfed.parties.roles import controller_for
 from voltfed.transport.in_process import run_in_process
 from voltfed_runner import federation
 from voltfed_runner.federation.launching import OnProgress
+from voltfed_runner.recording import Recorder
 from voltfed_runner.results.folder import SUMMARY, claim_folder, release_folder
 from voltfed_runner.results.reader import Results, load_results
 from voltfed_runner.results.totals import extremes
-from voltfed_runner.results.writer import ResultWriter, load_checkpoint
+from voltfed_runner.results.writer import load_checkpoint
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.study import Study
 from voltfed_runner.study.signals import require_federation
@@ -120,14 +121,14 @@ def execute(
 
 
 def _run_here(study: Study, out: Path, resume: bool, on_progress: OnProgress | None) -> None:
-    class Writer(ResultWriter):
+    class Writer(Recorder):
         def round(self, record: RoundRecord) -> None:
             super().round(record)
             if on_progress:
                 on_progress(record.round, record.step, *extremes(record.v_pu), record.cost)
 
     scenario = study.scenario
-    writer = Writer(out, scenario.output, scenario.model_dump(mode="json"), resume=resume)
+    writer = Writer(out, scenario, resume=resume)
     try:
         run_in_process([study.grid(writer), *(controller_for(spec) for spec in study.controllers)])
     except KeyboardInterrupt:

@@ -16,15 +16,16 @@ from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.transport.helics.messages import describe, endpoint_name
 from voltfed.transport.helics.network import Placement
+from voltfed_runner.recording import Recorder
 from voltfed_runner.results.files import read_json, write_json
 from voltfed_runner.results.folder import require_no_result
 from voltfed_runner.results.totals import extremes
-from voltfed_runner.results.writer import ResultWriter, load_checkpoint
+from voltfed_runner.results.writer import load_checkpoint
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import Study
 
 if TYPE_CHECKING:
-    from voltfed.transport.watchdog import Watchdog
+    from voltfed.transport.helics.watchdog import Watchdog
     from voltfed_runner.federation.process import Process
 
 _SCENARIO = "scenario.json"
@@ -85,7 +86,7 @@ def run_grid(process: "Process", watchdog: "Watchdog") -> None:
         require_no_result(out)
     federate = process.join(watchdog)
     checkpoint = load_checkpoint(out, stored) if resume else None
-    writer = _ReportingWriter(out, scenario.output, stored, resume=resume)
+    writer = _ReportingWriter(out, scenario, stored, resume=resume)
     writer.post, process.on_failure = process.post, writer.fail
     process.post(writing=True)
     study = Study(scenario, checkpoint)
@@ -93,7 +94,7 @@ def run_grid(process: "Process", watchdog: "Watchdog") -> None:
     federate.run(grid, [SignalExtension(Coupling(grid, study.signals))] if study.signals else [])
 
 
-class _ReportingWriter(ResultWriter):
+class _ReportingWriter(Recorder):
     """Also posts the run's progress."""
 
     post: Callable[..., None]

@@ -17,7 +17,7 @@ from voltfed_runner.federation.supervisor import run_monitor
 
 if TYPE_CHECKING:
     from voltfed.transport.helics.federate import Federate
-    from voltfed.transport.watchdog import Watchdog
+    from voltfed.transport.helics.watchdog import Watchdog
 
 _POLL_S = 0.02
 
@@ -60,7 +60,7 @@ class Process:
             self._status = self._enrol()
 
     def run(self) -> int:
-        from voltfed.transport.watchdog import Watchdog
+        from voltfed.transport.helics.watchdog import Watchdog
 
         with Watchdog(self.config.name, self.config.network, self) as watchdog:
             if self.config.role == "broker":

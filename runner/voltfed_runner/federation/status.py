@@ -14,9 +14,9 @@ from typing import Any, Literal
 import psutil
 
 from voltfed.errors import InputError
+from voltfed.lock import Lock
 from voltfed_runner.federation.config import FOLDER
 from voltfed_runner.results.files import writing
-from voltfed_runner.results.lock import Lock
 
 SUPERVISOR = "supervisor"
 _SIZE = 4096

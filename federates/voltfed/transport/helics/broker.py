@@ -7,7 +7,7 @@ from helics import lib
 from voltfed.errors import RunError
 from voltfed.transport.helics.network import LISTENER, can_listen
 from voltfed.transport.helics.node import Node, RemoteError, new_error, text
-from voltfed.transport.watchdog import Watchdog
+from voltfed.transport.helics.watchdog import Watchdog
 
 
 def run_broker(

@@ -14,8 +14,8 @@ from voltfed.protocol.party import Party
 from voltfed.transport.helics.network import LISTENER, TCP_MESSAGE_BYTES, Placement
 from voltfed.transport.helics.node import Node, RemoteError, new_error, text
 from voltfed.transport.helics.ports import Ports
+from voltfed.transport.helics.watchdog import Watchdog
 from voltfed.transport.links import Links
-from voltfed.transport.watchdog import Watchdog
 from voltfed.units import NS_PER_S
 
 _UNHEARD_FIRST, _UNHEARD_AGAIN = 3, 500
