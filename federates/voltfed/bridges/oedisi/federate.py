@@ -22,7 +22,7 @@ from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.names import suggestion
 from voltfed.transport.helics.network import DEFAULT_PORTS, Network
 from voltfed.transport.helics.node import Node, RemoteError
-from voltfed.transport.watchdog import Watchdog
+from voltfed.transport.helics.watchdog import Watchdog
 
 FIRST_WAKE, WAKE_SPACING = 0.015, 0.01
 OUTPUTS = ("change_commands", "status", "violations")
