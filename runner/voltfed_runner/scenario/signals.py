@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
-from voltfed.bridges.signals.signal import KW, OUTPUTS, POWERS, RADIANS, VOLTS
+from voltfed.bridges.signals.signal import KVAR, KW, OUTPUTS, POWERS, RADIANS, VOLTS
 from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 
 _UNITS = {
@@ -16,16 +16,21 @@ _UNITS = {
 }
 """By quantity, with the default first."""
 _SCALARS = ("source_angle", "v_min", "v_max", "pv_available")
-_SPELLING = {unit.lower(): unit for units in _UNITS.values() for unit in units}
+_SPELLING = {unit.lower(): unit for units in (*_UNITS.values(), KVAR) for unit in units}
 
 
-def _key(text: str) -> str:
-    if not text or text != text.strip() or not text.isprintable():
-        raise ValueError(f"{text!r} cannot be a HELICS name")
-    for placeholder in re.findall(r"\{\w*\}", text):
-        if placeholder not in ("{prefix}", "{name}"):
-            raise ValueError(f"{placeholder} is neither {{prefix}} nor {{name}}")
-    return text
+def template(*placeholders: str) -> AfterValidator:
+    """Checks a HELICS name that may hold `placeholders`, each written in braces."""
+
+    def check(text: str) -> str:
+        if not text or text != text.strip() or not text.isprintable():
+            raise ValueError(f"{text!r} cannot be a HELICS name")
+        for found in re.findall(r"\{(\w*)\}", text):
+            if found not in placeholders:
+                raise ValueError(f"{{{found}}} is neither {{{'} nor {'.join(placeholders)}}}")
+        return text
+
+    return AfterValidator(check)
 
 
 def _listed(value: object) -> object:
@@ -36,8 +41,11 @@ def _spelt(value: object) -> object:
     return _SPELLING.get(value.lower(), value) if isinstance(value, str) else value
 
 
-Key = Annotated[str, AfterValidator(_key)]
+Key = Annotated[str, template("prefix", "name")]
 _ONE_OR_MORE = WithJsonSchema({"type": ["string", "integer", "array"]})
+Patterns = Annotated[tuple[Name, ...], BeforeValidator(_listed), _ONE_OR_MORE]
+Fields = Annotated[tuple[str, ...], BeforeValidator(_listed), _ONE_OR_MORE]
+Unit = Annotated[str | None, BeforeValidator(_spelt)]
 
 
 class Signal(Section):
@@ -50,13 +58,13 @@ class Signal(Section):
     """The last two go out; the rest come in."""
     key: Key
     """The whole HELICS name. {prefix} is the federation's; {name} makes one signal a match."""
-    match: Annotated[tuple[Name, ...], BeforeValidator(_listed), _ONE_OR_MORE] = ()
+    match: Patterns = ()
     """The elements, or the buses and nodes: a name, a pattern, or a list of them."""
     type: Literal["double", "complex", "vector", "text", "json"] | None = None
     """Default: json with field, text with endpoint, else double."""
     form: Literal["scalar", "rectangular", "polar"] | None = None
     """kW or a magnitude alone; real and imaginary parts; or magnitude and angle."""
-    unit: Annotated[str | None, BeforeValidator(_spelt)] = None
+    unit: Unit = None
     """pu (the default), V or kV; kW (the default), W, MW, VA, kVA, MVA or multiplier; deg, rad."""
     base: Positive | None = None
     """With V or kV: what 1 pu is to the peer. Default: the line-to-neutral base at the place."""
@@ -66,7 +74,7 @@ class Signal(Section):
     """-1 where the peer counts consumption, import or generation as negative."""
     scale: Positive = 1.0
     """Multiplies what is received, or what is sent."""
-    field: Annotated[tuple[str, ...], BeforeValidator(_listed), _ONE_OR_MORE] = ()
+    field: Fields = ()
     """With json: the number's field, or a list of two. {name} is filled in."""
     endpoint: bool = False
     """Use messages: key then names an endpoint of the grid's."""

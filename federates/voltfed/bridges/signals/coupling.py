@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from voltfed.bridges.signals.signal import POWERS, Payload, Signal
+from voltfed.bridges.signals.signal import POWERS, Payload, Signal, named
 from voltfed.errors import MessageError
 from voltfed.opendss import edits
 from voltfed.parties.grid import Grid
@@ -42,13 +42,12 @@ class Coupling:
         grid.before_solve = self._apply
 
     def name(self, *signals: Signal) -> str:
-        named = ", ".join(f"{s.full_key(self.prefix)} ({s.place})" for s in signals[:5])
-        return named + (f" and {len(signals) - 5} more" if len(signals) > 5 else "")
+        return named(self.prefix, *signals)
 
     def take(self, signal: Signal, payload: Payload, now_ns: int) -> None:
         """Check what has arrived, and keep it for the next power flow if it is a change."""
         try:
-            value = signal.decode(payload)
+            value = complex(signal.decode(payload)[0])
             self._check_range(signal, value)
         except MessageError as error:
             raise MessageError(

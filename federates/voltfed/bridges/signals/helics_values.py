@@ -6,6 +6,7 @@ HELICS's own getters would turn a complex or a vector into its norm, and bad tex
 import json
 from typing import Any
 
+import numpy as np
 from helics import HelicsDataType, ffi, lib
 
 from voltfed.bridges.signals.signal import Payload
@@ -31,6 +32,8 @@ def read_value(handle: Any, error: Any) -> Payload:
         if kind == HelicsDataType.COMPLEX:  # as a vector it would lose an imaginary part of 0
             value = lib.helicsDataBufferToComplexObject(data)
             return [value.real, value.imag]
+        if kind == HelicsDataType.COMPLEX_VECTOR:  # HELICS's own getter corrupts the heap
+            return np.frombuffer(raw, float, (size - _HEADER_BYTES) // 8, _HEADER_BYTES).tolist()
         if kind in _REAL:
             count = ffi.new("int *", lib.helicsDataBufferVectorSize(data))
             numbers = ffi.new("double[]", count[0] + 1)

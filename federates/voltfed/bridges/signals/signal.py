@@ -1,6 +1,5 @@
 """One outside signal, and the conversion between a peer's numbers and ours."""
 
-import cmath
 import json
 import math
 from collections.abc import Sequence
@@ -16,12 +15,13 @@ POWERS = ("load", "pv_available", "generator")
 OUTPUTS = ("head_power", "node_voltage")
 
 KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
+KVAR = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}
 VOLTS = {"V": 1.0, "kV": 1e3}
 RADIANS = {"deg": math.pi / 180, "rad": 1.0}
 
 _SIZES = {
     unit.lower(): (kind, size)
-    for kind, table in enumerate((KW, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0}))
+    for kind, table in enumerate((KW | KVAR, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0}))
     for unit, size in table.items()
 }
 _UNSET = 1e45
@@ -57,6 +57,10 @@ class Signal:
     first_by_ns: int = 0
     max_gap_ns: int | None = None
     deadband: float = 0.0
+    words: tuple[str, ...] = ()
+    """Text that stands for 0, 1 and so on, such as ``OPEN`` and ``CLOSED``."""
+    optional: bool = False
+    """An input that nobody need publish."""
 
     @property
     def is_output(self) -> bool:
@@ -79,32 +83,42 @@ class Signal:
         """Whether a peer's `unit` is one that we know, and is not the same size as this one's."""
         return _SIZES.get(unit.lower(), own := _SIZES.get(self.unit.lower())) != own
 
-    def decode(self, payload: Payload) -> complex:
-        """An input's value, before `gain`. MessageError says what is wrong with the payload."""
-        if not isinstance(payload, str):
-            if self.type == "json":
-                raise MessageError("is not JSON text")
-            parsed = Parsed(payload)
-        else:
-            parsed = parse_json(payload, self.fields) if self.fields else parse_text(payload)
-        numbers, notation, unit = parsed
+    def decode(self, payload: Payload, count: int = 1) -> Complexes:
+        """(count,) an input's values, before `gain`. MessageError says what is wrong with them."""
+        numbers, notation, unit = self._parse(payload)
         if unit and (unit.lower() not in _SIZES or self.contradicts(unit)):
             raise MessageError(f"is in {unit}, but the signal's unit is {self.unit}")
         if self.type == "complex" and len(numbers) == 1:  # as HELICS may send x + 0j
             numbers = [numbers[0], 0.0]
-        if len(numbers) != (expected := 1 if self.form == "scalar" else 2):
+        if len(numbers) != (expected := count * (1 if self.form == "scalar" else 2)):
+            several = f" for {count} values" if count > 1 else ""
             raise MessageError(
                 f"has {len(numbers)} number{'s' * (len(numbers) != 1)}, where type "
-                f'"{self.type}" in form "{self.form}" takes {expected}'
+                f'"{self.type}" in form "{self.form}" takes {expected}{several}'
             )
-        if not all(abs(number) < _UNSET for number in numbers):
+        values = np.array(numbers, float)
+        if not (abs(values) < _UNSET).all():
             raise MessageError("is not finite")
+        if self.form == "scalar":
+            return values.astype(complex)
         if not notation and self.form != "polar":
-            return complex(*numbers)
-        if numbers[0] < 0:
+            return values.view(complex)
+        if values[::2].min() < 0:
             raise MessageError("has a negative magnitude")
         angle_unit = {"d": "deg", "r": "rad"}.get(notation, self.angle_unit)
-        return cmath.rect(numbers[0], numbers[1] * RADIANS[angle_unit])
+        return values[::2] * np.exp(1j * values[1::2] * RADIANS[angle_unit])
+
+    def _parse(self, payload: Payload) -> Parsed:
+        if not isinstance(payload, str):
+            if self.type == "json":
+                raise MessageError("is not JSON text")
+            return Parsed(payload)
+        if self.words:
+            known = [word.lower() for word in self.words]
+            if (word := payload.strip().lower()) not in known:
+                raise MessageError(f"is none of {', '.join(self.words)}")
+            return Parsed([known.index(word)])
+        return parse_json(payload, self.fields) if self.fields else parse_text(payload)
 
     def encode(self, values: Complexes) -> Payload:
         """An output's (T,) values, as they are sent."""
@@ -120,6 +134,16 @@ class Signal:
             return json.dumps(dict(zip(self.fields, numbers, strict=True)))
         if self.type != "text":
             return numbers
+        if self.words:
+            return self.words[round(numbers[0])]
+        if len(values) > 1:
+            return json.dumps(numbers)
         if self.form == "scalar":
             return repr(numbers[0])
         return f"{numbers[0]!r}{numbers[1]:+}{self.angle_unit[0] if self.form == 'polar' else 'j'}"
+
+
+def named(prefix: str, *signals: Signal) -> str:
+    """For an error: the signals' keys, and their places in the scenario."""
+    some = ", ".join(f"{s.full_key(prefix)} ({s.place})" for s in signals[:5])
+    return some + (f" and {len(signals) - 5} more" if len(signals) > 5 else "")

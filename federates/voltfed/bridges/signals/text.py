@@ -12,7 +12,7 @@ _FLAGS = re.IGNORECASE | re.ASCII
 _COMPLEX = re.compile(
     rf"([+-]?{_NUMBER})(?:\s*([+-])\s*({_NUMBER})([ijdr]))?(?:\s*([a-z]+))?", _FLAGS
 )
-_LIST = re.compile(rf"\[\s*[+-]?{_NUMBER}(?:\s*[,;]\s*[+-]?{_NUMBER})*\s*\]", _FLAGS)
+_LISTED = re.compile(rf"[+-]?{_NUMBER}", _FLAGS)
 _MOST_CHARACTERS = 200
 """Of text that holds one or two numbers."""
 
@@ -30,15 +30,16 @@ def parse_text(text: str) -> Parsed:
     text = text.strip("\0\ufeff \t\r\n")
     if text.startswith("(") and text.endswith(")"):
         text = text[1:-1].strip()
-    if len(text) <= _MOST_CHARACTERS:
-        if _LIST.fullmatch(text):
-            return Parsed([float(word) for word in re.split("[,;]", text[1:-1])])
-        if match := _COMPLEX.fullmatch(text):
-            first, sign, second, notation, unit = match.groups("")
-            if not second and unit.lower() in ("i", "j"):
-                return Parsed([0.0, float(first)])
-            numbers = [float(first), float(sign + second)] if second else [float(first)]
-            return Parsed(numbers, notation.lower().strip("ij"), unit)
+    if text.startswith("[") and text.endswith("]"):
+        words = [word.strip() for word in re.split("[,;]", text[1:-1])]
+        if all(len(word) <= _MOST_CHARACTERS and _LISTED.fullmatch(word) for word in words):
+            return Parsed([float(word) for word in words])
+    elif len(text) <= _MOST_CHARACTERS and (match := _COMPLEX.fullmatch(text)):
+        first, sign, second, notation, unit = match.groups("")
+        if not second and unit.lower() in ("i", "j"):
+            return Parsed([0.0, float(first)])
+        numbers = [float(first), float(sign + second)] if second else [float(first)]
+        return Parsed(numbers, notation.lower().strip("ij"), unit)
     hint = '; for JSON, set type = "json" and field' if text.startswith("{") else ""
     raise MessageError(f"is not a number such as 12.5, 200000+0.0j or [12.5, 3]{hint}")
 
