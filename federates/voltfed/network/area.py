@@ -1,16 +1,18 @@
 """The part of a feeder that one controller knows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats, Ints
-from voltfed.network.feeder import Branch, Feeder
+from voltfed.network.conductors import Conductors
+from voltfed.network.feeder import GROUND, Branch, Feeder
 from voltfed.network.injections import Injections
 from voltfed.network.monitors import Monitors
 from voltfed.network.radial import Radial
+from voltfed.network.stepped import Stepped
 from voltfed.network.tree import renumbering
 
 
@@ -31,9 +33,9 @@ class Area:
     """(D,) which of the injections are controlled."""
     monitors: Monitors
     ports: Ints
-    """The nodes of a region's root bus; for the CC, of every root in turn."""
+    """The nodes of a region's root bus, then those of each child's root in turn."""
     port_counts: Ints
-    """How many ports each region has; empty for a region."""
+    """How many ports each child has. A child is a region that lies directly below this area."""
     sources: Ints
     """The nodes that a source feeds."""
     radial: Radial | None = None
@@ -41,6 +43,29 @@ class Area:
     upstream: "Area | None" = None
     """For a region: the rest of the feeder as one impedance at its root, for when the CC is out
     of reach."""
+    conductors: Conductors | None = None
+    """Where a limit or a cost needs currents."""
+    stepped: tuple[Stepped, ...] = ()
+    plans_ahead: bool = False
+    parent: str = "cc"
+    """For a region: the controller above it."""
+    depth: int = 1
+    """For a region: how many controllers lie above it."""
+    child_names: tuple[str, ...] = ()
+    """Empty where they are rc1, rc2..."""
+
+    @property
+    def children(self) -> tuple[str, ...]:
+        return self.child_names or tuple(f"rc{k + 1}" for k in range(len(self.port_counts)))
+
+    @property
+    def root(self) -> Ints:
+        """The ports of its own root; none for the CC."""
+        return self.ports[: len(self.ports) - self.port_counts.sum()]
+
+    @property
+    def child_ports(self) -> list[Ints]:
+        return np.split(self.ports[len(self.root) :], np.cumsum(self.port_counts))[:-1]
 
     @property
     def device_names(self) -> tuple[str, ...]:
@@ -56,6 +81,8 @@ class Share:
     devices: Ints
     monitors: Ints
     branches: tuple[Branch, ...]
+    conductors: Ints
+    stepped: Ints
 
 
 def split(
@@ -65,28 +92,47 @@ def split(
     devices: Ints,
     monitors: Monitors,
     radial: Radial | None = None,
+    conductors: Conductors | None = None,
+    stepped: Sequence[Stepped] = (),
+    plans_ahead: bool = False,
 ) -> list[tuple[Area, Share]]:
     """The CC's area, then each region's. `devices` (D,) index the feeder's injections."""
-    node_area = bus_area[feeder.node_bus]
-    root_nodes = [np.flatnonzero(feeder.node_bus == root) for root in roots]
-    all_ports = np.concatenate([np.zeros(0, np.int64), *root_nodes])
-    branches: list[list[Branch]] = [[] for _ in range(len(roots) + 1)]
-    for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):
-        if not branch.closed and len({bus_area[bus] for bus in buses}) > 1:
-            continue
-        branches[bus_area[buses[0]]].append(branch)
+    node_area, area_of = bus_area[feeder.node_bus], bus_area.tolist()
+    names = ["cc", *(f"rc{k + 1}" for k in range(len(roots)))]
+    root_nodes = [np.flatnonzero(feeder.node_bus == root) for root in (-1, *roots)]
+    branches: list[list[Branch]] = [[] for _ in names]
+    branch_area, parent = np.full(len(feeder.branches), -1), [0] * len(names)
+    for n, (branch, buses) in enumerate(zip(feeder.branches, feeder.branch_buses, strict=True)):
+        first, *others = (area_of[bus] for bus in buses)
+        below = [k for k in others if k != first]
+        if branch.closed or not below:
+            branch_area[n] = first
+            branches[first].append(branch)
+            for k in below:
+                parent[k] = first
+    depth = [0] * len(names)
+    for k in np.argsort(roots).tolist():
+        depth[k + 1] = depth[parent[k + 1]] + 1
+    stepped_area = np.array(
+        [area_of[feeder.node_bus[s.nodes[s.nodes != GROUND].min()]] for s in stepped]
+    )
     source_pu = float(abs(feeder.no_load_pu[feeder.node_bus == 0]).max())
 
     parts = []
-    for k in range(len(roots) + 1):
-        ports = root_nodes[k - 1] if k else all_ports
+    for k, name in enumerate(names):
+        children = [child for child in range(1, len(names)) if parent[child] == k]
+        ports = np.concatenate([root_nodes[n] for n in (k, *children)])
         nodes = np.union1d(np.flatnonzero(node_area == k), ports)
         index = renumbering(nodes, len(node_area))
         inside = bus_area[feeder.injections.bus] == k
         monitored = node_area[monitors.node] == k
         own_devices = np.flatnonzero(inside[devices])
+        own_conductors, rows = (
+            conductors.select(branch_area == k, nodes, index) if conductors else (None, nodes[:0])
+        )
+        own_stepped, with_ground = np.flatnonzero(stepped_area == k), np.append(index, GROUND)
         area = Area(
-            name=f"rc{k}" if k else "cc",
+            name=name,
             nodes=tuple(feeder.nodes[n] for n in nodes),
             base_v=feeder.base_v[nodes],
             y_pu=feeder.admittance_pu(branches[k])[nodes][:, nodes],
@@ -94,11 +140,20 @@ def split(
             devices=(np.cumsum(inside) - 1)[devices[own_devices]],
             monitors=monitors.select(monitored, index),
             ports=index[ports],
-            port_counts=np.array([] if k else [len(n) for n in root_nodes], np.int64),
+            port_counts=np.array([len(root_nodes[n]) for n in children], np.int64),
             sources=np.flatnonzero(feeder.source_amps[nodes]),
             radial=radial.select(nodes, index, node_area[nodes] == k) if radial else None,
             source_pu=source_pu,
-            upstream=_upstream(feeder, ports, monitors, radial) if k else None,
+            upstream=_upstream(feeder, root_nodes[k], monitors, radial) if k else None,
+            conductors=own_conductors,
+            stepped=tuple(
+                replace(stepped[n], nodes=with_ground[stepped[n].nodes])
+                for n in own_stepped.tolist()
+            ),
+            plans_ahead=plans_ahead,
+            parent=names[parent[k]],
+            depth=depth[k],
+            child_names=tuple(names[child] for child in children),
         )
         share = Share(
             nodes,
@@ -106,6 +161,8 @@ def split(
             own_devices,
             np.flatnonzero(monitored),
             tuple(branches[k]),
+            rows,
+            own_stepped,
         )
         parts.append((area, share))
     return parts

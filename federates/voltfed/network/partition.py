@@ -1,6 +1,7 @@
-"""Regions: disjoint subtrees, none on another's path to the source."""
+"""Regions: disjoint subtrees, which may hold regions of their own."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from voltfed.names import suggestion
 from voltfed.network.tree import Tree
 
 
-def check_roots(buses: Sequence[str], tree: Tree, roots: Sequence[str]) -> list[int]:
-    """The index of each named root, if they meet the paper's assumptions 1 and 2."""
+def check_roots(
+    buses: Sequence[str], tree: Tree, roots: Sequence[str], depth: int = 1
+) -> list[int]:
+    """The index of each named root, if they meet the paper's assumptions 1 and 2, or with a
+    `depth` above 1, if no more than that many lie one inside the other."""
     index = {name: k for k, name in enumerate(buses)}
     problems = []
     found: list[int] = []
@@ -34,19 +38,33 @@ def check_roots(buses: Sequence[str], tree: Tree, roots: Sequence[str]) -> list[
             )
         else:
             found.append(bus)
-    problems += [
-        f"bus {buses[inner]} lies below bus {buses[outer]}: regions may not overlap, and a root's "
-        "path to the source may not cross another region (assumptions 1 and 2)"
-        for outer in found
-        for inner in found
-        if outer < inner < tree.end[outer]
-    ]
+    for inner in found:
+        outer = [root for root in found if root < inner < tree.end[root]]
+        if len(outer) >= depth:
+            problems.append(
+                f"bus {buses[inner]} lies below bus {buses[max(outer)]}: regions may not overlap, "
+                "and a root's path to the source may not cross another region (assumptions 1 and "
+                f"2); to put one region inside another, set regions.depth = {len(outer) + 1}"
+            )
     if problems:
         raise InputError("\n".join(f"regions.roots: {problem}" for problem in problems))
     return found
 
 
-def find_roots(tree: Tree, work: Floats, count: int) -> list[int]:
+def find_roots(tree: Tree, work: Floats, count: int, depth: int = 1) -> list[int]:
+    """Up to `count` regions, and up to `count` inside each of them, to that `depth`."""
+    roots = _even_roots(tree, work, count)
+    for root in tuple(roots) if depth > 1 else ():
+        own = slice(root, tree.end[root])
+        cuttable = np.append(False, tree.cuttable[own][1:])
+        subtree = replace(
+            tree, parent=tree.parent[own] - root, end=tree.end[own] - root, cuttable=cuttable
+        )
+        roots += [root + inner for inner in find_roots(subtree, work[own], count, depth - 1)]
+    return roots
+
+
+def _even_roots(tree: Tree, work: Floats, count: int) -> list[int]:
     """Up to `count` roots that even out `work` (B,) among the regions and the CC.
 
     For each cap on a region's work it takes the largest subtrees under the cap. It keeps the cap
@@ -78,6 +96,6 @@ def find_roots(tree: Tree, work: Floats, count: int) -> list[int]:
 def bus_areas(tree: Tree, roots: Sequence[int]) -> Ints:
     """(B,) 0 for the CC's buses, and k for those of the k-th root's region."""
     area = np.zeros(len(tree.parent), np.int64)
-    for k, root in enumerate(roots, start=1):
+    for root, k in sorted((root, k) for k, root in enumerate(roots, start=1)):
         area[root : tree.end[root]] = k
     return area

@@ -41,7 +41,7 @@ class Controller(ABC):
         self._model = ModelVoltages(spec.area) if spec.settings.voltages == "model" else None
         self._model_topics = model if self._model else []
         pairs = [*frames, *self._model_topics]
-        self.publishes = [own.setpoints, own.duals, *(sent for sent, _ in pairs)]
+        self.publishes = [*own.answers, *(sent for sent, _ in pairs)]
         self.subscribes = [topics.CLOCK, *own.measurements, *(read for _, read in pairs)]
         self.impairment = Impairment(spec.faults, spec.seed)
         self.wake_ns: int | None = self._timing.at(spec.first_period, self.first_slot)
@@ -77,7 +77,7 @@ class Controller(ABC):
                 status = Status(self._round, turn.verdict, turn.judged_round)
                 out[topics.STATUS.key] = status.encode(now_ns)
             done = turn.done and timing.lock_step
-        if done or slot + 2 >= timing.slots:
+        if done or slot + 2 >= timing.slot_count:
             out[self._topics.duals.key] = Duals(self._round, self._method.duals).encode(now_ns)
             self.wake_ns = timing.at(period + 1, self.first_slot)
         else:

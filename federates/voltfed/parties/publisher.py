@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from voltfed.network.area import Area, Share
+from voltfed.network.outlook import Orders
 from voltfed.network.radial import feeding_admittance
+from voltfed.parties.assessment import Assessor
 from voltfed.plant.meters import Meters
 from voltfed.plant.plant import Plant
 from voltfed.protocol.messages import (
@@ -15,12 +17,22 @@ from voltfed.protocol.messages import (
     Phasors,
 )
 from voltfed.protocol.party import Packet
+from voltfed.protocol.planning import OrdersReport, OutlookReport, PositionReport
 from voltfed.protocol.topics import AreaTopics
 
 
 class Publisher:
-    def __init__(self, plant: Plant, areas: Sequence[tuple[Area, Share]], meters: Meters) -> None:
-        self._plant, self._meters = plant, meters
+    def __init__(
+        self,
+        plant: Plant,
+        areas: Sequence[tuple[Area, Share]],
+        meters: Meters,
+        assessor: Assessor | None = None,
+    ) -> None:
+        self._plant, self._meters, self._assessor = plant, meters, assessor
+        self._areas = [area for area, _ in areas]
+        self.saved_step = 0
+        """The load step of the last checkpoint."""
         self.shares = [share for _, share in areas]
         self.topics = [AreaTopics(area) for area, _ in areas]
         self._owner = {b.name: k for k, share in enumerate(self.shares) for b in share.branches}
@@ -48,7 +60,34 @@ class Publisher:
             )
             self._conditions[own.conditions.key] = report.encode(now_ns)
             self._conditions[own.admittance.key] = change._replace(round=round).encode(now_ns)
+        self._conditions |= self._problem_data(round, now_ns)
         return self._conditions
+
+    def _problem_data(self, round: int, now_ns: int) -> Packet:
+        """What the limits, the costs and the decisions need beyond voltages and set-points."""
+        plant, out = self._plant, {}
+        orders = OrdersReport(round, getattr(plant, "orders", Orders()), self.saved_step).encode(
+            now_ns
+        )
+        outlook = plant.outlook() if self._areas[0].plans_ahead else None
+        for own, area, share in zip(self.topics, self._areas, self.shares, strict=True):
+            out[own.orders.key] = orders
+            change = (
+                self._assessor.conductor_change() if self._assessor and area.conductors else None
+            )
+            if change is not None:
+                entries = change[share.conductors][:, share.nodes].tocoo()
+                message = AdmittanceChange(round, entries.row, entries.col, entries.data)
+                out[own.primitives.key] = message.encode(now_ns)
+            if area.stepped:
+                table = (
+                    part[share.stepped] for part in (plant.positions(), *plant.position_range())
+                )
+                out[own.positions.key] = PositionReport(round, *table).encode(now_ns)
+            if outlook is not None:
+                selected = outlook.select(share.devices, share.injections)
+                out[own.outlook.key] = OutlookReport(round, selected).encode(now_ns)
+        return out
 
     @property
     def conditions(self) -> Packet:

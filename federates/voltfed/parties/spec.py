@@ -2,7 +2,8 @@
 
 import json
 import zipfile
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,14 @@ from voltfed.arrays import Floats
 from voltfed.control.settings import Settings
 from voltfed.errors import InputError
 from voltfed.network.area import Area
+from voltfed.network.conductors import Conductors
 from voltfed.network.devices import DeviceState
 from voltfed.network.injections import Injections
 from voltfed.network.monitors import Monitors
 from voltfed.network.radial import Radial
+from voltfed.network.stepped import Stepped
 from voltfed.problem.decisions.devices import Fleet
+from voltfed.problem.definition import PARTS, Problem
 from voltfed.protocol.party import LinkFault
 from voltfed.protocol.timing import Timing
 
@@ -38,6 +42,14 @@ class ControllerSpec:
     duals: Floats | None = None
     """(2M,) to resume from."""
     others_active: int = 0
+    problem: Problem = field(default_factory=Problem)
+    under_hub: bool = False
+    """For a CC: its feeder shares limits and costs with others, under their hub."""
+
+    def relocated(self, lead: Callable[[str], str]) -> "ControllerSpec":
+        """With each ``file.py:Class`` of the user's taken from where `lead` says."""
+        fleet = replace(self.fleet, kinds=tuple(map(lead, self.fleet.kinds)))
+        return replace(self, fleet=fleet, problem=self.problem.relocated(lead))
 
     @property
     def name(self) -> str:
@@ -65,7 +77,8 @@ class ControllerSpec:
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(ControllerSpec, Area, Injections, Monitors, Radial),
+        *(ControllerSpec, Area, Injections, Monitors, Radial, Conductors, Stepped),
+        *(Problem, *PARTS),
         *(Fleet, DeviceState, Settings, Timing, LinkFault),
     )
 }

@@ -6,6 +6,9 @@ from enum import IntEnum
 from voltfed.units import NS_PER_S
 
 LOCK_STEP_SLOTS = 1000
+FINE = 100
+"""In lock step, the slots in a period's second half are this much shorter: a plan with taps or a
+horizon takes thousands of exchanges."""
 
 
 class Clock(IntEnum):
@@ -28,13 +31,23 @@ class Timing:
     slots: int = LOCK_STEP_SLOTS
     lock_step: bool = True
 
+    @property
+    def _coarse(self) -> int:
+        return self.slots // 2 if self.lock_step else self.slots
+
+    @property
+    def slot_count(self) -> int:
+        return self._coarse + FINE * (self.slots - self._coarse)
+
     def at(self, period: int, slot: int) -> int:
-        return period * self.period_ns + slot * (self.period_ns // self.slots)
+        length, coarse = self.period_ns // self.slots, min(slot, self._coarse)
+        return period * self.period_ns + coarse * length + (slot - coarse) * (length // FINE)
 
     def locate(self, time_ns: int) -> tuple[int, int]:
         """The period and the slot at a time."""
-        period, rest = divmod(time_ns, self.period_ns)
-        return period, rest // (self.period_ns // self.slots)
+        (period, rest), length = divmod(time_ns, self.period_ns), self.period_ns // self.slots
+        fine_ns = rest - self._coarse * length
+        return period, rest // length if fine_ns < 0 else self._coarse + fine_ns // (length // FINE)
 
     def nearest_period(self, time_s: float) -> int:
         return round(time_s * NS_PER_S / self.period_ns)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 from voltfed.network.area import Area
+from voltfed.network.outlook import Orders
 from voltfed.protocol.party import Names, Topic
 from voltfed.protocol.stamps import HEADER
 
@@ -49,7 +49,7 @@ class AreaTopics:
         name, devices = area.name, area.device_names
 
         def measured(key: str, unit: str, description: str, layout: Names = ()) -> Topic:
-            optional = key in ("flows", "admittance")
+            optional = key in ("flows", "admittance", "orders", "primitives")
             return Topic(f"grid/{name}/{key}", GRID, name, unit, description, layout, optional)
 
         self.voltages = measured(
@@ -84,16 +84,53 @@ class AreaTopics:
             _Layout((), (monitors, ["lower"]), (monitors, ["upper"])), optional=True,
         )  # fmt: skip
 
-    @cached_property
-    def measurements(self) -> list[Topic]:
-        return [self.voltages, self.flows, self.devices, self.conditions, self.admittance]
+        self.orders = measured(
+            "orders", "", "prices and the range at the source",
+            _Layout((*Orders._fields, "saved_step")),
+        )  # fmt: skip
+        self.primitives = measured(
+            "primitives", "S", "changes since the start: conductor, node, G, B for each"
+        )
+        stepped = [element.name for element in area.stepped]
+        self.positions = measured(
+            "positions", "", "taps in pu, and capacitor steps closed",
+            _Layout((), (stepped, ("position", "lowest", "highest"))),
+        )  # fmt: skip
+        self.commands = Topic(
+            f"{name}/positions", name, GRID, "", "positions to take with the set-points",
+            _Layout((), (stepped, ["position"])),
+        )  # fmt: skip
+        self.outlook = measured("outlook", "", "what is expected of the load steps to come")
+
+        def result(key: str, description: str, layout: Names = ()) -> Topic:
+            return Topic(f"{name}/{key}", name, None, "", description, layout, optional=True)
+
+        self.prices = result(
+            "prices", "the cost of a kW and a kvar drawn", _Layout((), (monitors, PQ))
+        )
+        self.multipliers = result("multipliers", "the duals of the limits other than voltage")
+        self.plan = result("plan", "each store's planned power and energy")
+
+        self.measurements = [
+            self.voltages,
+            self.flows,
+            self.devices,
+            self.conditions,
+            self.admittance,
+            self.orders,
+        ]
+        self.measurements += [self.primitives] * (area.conductors is not None)
+        self.measurements += [self.positions] * bool(stepped) + [self.outlook] * area.plans_ahead
+        self.results = [self.prices, self.multipliers] + [self.plan] * area.plans_ahead
+        """What a controller publishes for the record alone, beside its duals."""
+        self.answers = [self.setpoints, self.duals, *[self.commands] * bool(stepped), *self.results]
 
 
-def frame_topics(region: str) -> tuple[Topic, Topic]:
-    """The topics up from an RC and down to it."""
+def frame_topics(region: str, parent: str = CC) -> tuple[Topic, Topic]:
+    """The topics up from a controller to the one above it, and down to it."""
     return (
-        Topic(f"{region}/up", region, CC, "", "a frame for the CC"),
-        Topic(f"cc/{region}/down", CC, region, "", "a frame for the RC"),
+        Topic(f"{region}/up", region, parent, "", "a frame for the controller above"),
+        Topic(f"{parent}/{region}/down", parent, region, "", "a frame for the controller below"),
     )
 
 

@@ -24,6 +24,8 @@ class Control(Section):
     """Of a snapshot. Default: 50 for newton, 2000 for primal-dual, more over imperfect links."""
     period: Seconds = Field(default=1.0, ge=1e-3)
     """Simulated time from one round to the next."""
+    horizon: Seconds | None = Field(default=None, gt=0)
+    """Plan this far ahead at each load step of a time series. Without it, one step at a time."""
     block_taps: bool = True
     """Stop a regulator from moving towards a limit that binds below it."""
     step_primal: Positive | None = None

@@ -2,13 +2,33 @@
 
 from typing import Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from voltfed_runner.scenario.base import Name, Section, Voltage
+from voltfed_runner.scenario.base import Name, Positive, Section, Voltage
+from voltfed_runner.scenario.series import OwnPart, Series
+
+
+class Rating(Section):
+    """A limit on every conductor of some lines or transformers, at both ends."""
+
+    match: Name
+    """A line or a transformer, or a pattern such as "line.*"."""
+    share: Positive | None = None
+    """Of the model's normal rating. Default: 1, unless amps or kva is given."""
+    amps: Positive | None = None
+    """In each conductor; for a transformer, in those of its first winding."""
+    kva: Positive | None = None
+    """Through all conductors together."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(value is not None for value in (self.share, self.amps, self.kva)) > 1:
+            raise ValueError("give only one of share, amps and kva")
+        return self
 
 
 class Limits(Section):
-    """The voltage band, and where it applies."""
+    """The voltage band and where it applies, and the other limits."""
 
     v_min: Voltage = 0.95
     """In per unit."""
@@ -18,6 +38,14 @@ class Limits(Section):
     """Every energised phase node, or those that devices connect to."""
     exclude: tuple[Name, ...] = ()
     """Buses or nodes, by name or pattern, that are under no limit."""
+    unbalance: float | None = Field(default=None, gt=0, le=1, strict=True)
+    """The most negative-sequence voltage, over the positive-sequence, at a three-phase bus."""
+    head_kw: tuple[Series, Series] | None = None
+    """The least and the most import at the source. Each may be a list or a file, as a price may."""
+    head_kvar: tuple[Series, Series] | None = None
+    """The same for kvar."""
+    ratings: tuple[Rating, ...] = ()
+    own: tuple[OwnPart, ...] = ()
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -6,12 +6,15 @@ from typing import Self
 from pydantic import model_validator
 
 from voltfed_runner.scenario.base import Section
+from voltfed_runner.scenario.bridge import Bridge
 from voltfed_runner.scenario.control import Control, Links, Meters
+from voltfed_runner.scenario.cost import Cost
 from voltfed_runner.scenario.devices import Devices
 from voltfed_runner.scenario.federation import Federation
 from voltfed_runner.scenario.feeder import Feeder
 from voltfed_runner.scenario.limits import Limits
 from voltfed_runner.scenario.output import Output
+from voltfed_runner.scenario.paths import with_paths
 from voltfed_runner.scenario.profiles import Profile
 from voltfed_runner.scenario.regions import Regions
 from voltfed_runner.scenario.signals import Signal
@@ -23,6 +26,7 @@ class Scenario(Section):
 
     feeder: Feeder
     limits: Limits = Limits()
+    cost: Cost = Cost()
     regions: Regions = Regions()
     devices: tuple[Devices, ...] = ()
     """Without any: every load, down to 30%, and every PV unit."""
@@ -31,6 +35,7 @@ class Scenario(Section):
     profiles: tuple[Profile, ...] = ()
     events: tuple[Event, ...] = ()
     signals: tuple[Signal, ...] = ()
+    bridge: Bridge | None = None
     links: Links = Links()
     meters: Meters = Meters()
     output: Output = Output()
@@ -46,6 +51,13 @@ class Scenario(Section):
         if self.time is None:
             tables = [name for name in ("profiles", "events") if getattr(self, name)]
             problems += [f"{name}: these need a [time] table" for name in tables]
+            keys = {
+                "control.horizon": self.control.horizon,
+                "cost.demand_charge": self.cost.demand_charge,
+            }
+            problems += [
+                f"{key}: this needs a [time] table" for key, value in keys.items() if value
+            ]
         else:
             problems += [
                 f"events[{k}].at: {event.at:g} s is not before the end, at {self.time.duration:g} s"
@@ -71,17 +83,6 @@ class Scenario(Section):
         def absolute(path: Path | str) -> Path:
             return (folder / Path(str(path).replace("\\", "/")).expanduser()).resolve()
 
-        def kind(entry: Devices) -> str | None:
-            source, _, name = (entry.kind or "").rpartition(":")
-            return f"{absolute(source)}:{name}" if source.endswith(".py") else entry.kind
-
-        master = self.feeder.master and absolute(self.feeder.master)
-        profiles = (p.model_copy(update={"file": absolute(p.file)}) for p in self.profiles)
-        return self.model_copy(
-            update={
-                "feeder": self.feeder.model_copy(update={"master": master}),
-                "devices": tuple(d.model_copy(update={"kind": kind(d)}) for d in self.devices),
-                "profiles": tuple(profiles),
-                "federation": self.federation.anchored(folder),
-            }
+        return with_paths(self, absolute).model_copy(
+            update={"federation": self.federation.anchored(folder)}
         )

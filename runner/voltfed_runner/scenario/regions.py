@@ -16,6 +16,8 @@ class Regions(Section):
     """How many to find; fewer if the feeder has no room. With 0 the CC runs everything."""
     roots: tuple[Name, ...] | None = Field(default=None, max_length=MOST_REGIONS)
     """Each region's root bus, in place of count."""
+    depth: int = Field(default=1, ge=1, le=32, strict=True)
+    """Levels of regions. Above 1, each region has count regions inside it, or roots may nest."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:

@@ -10,29 +10,73 @@ from voltfed.network.area import split
 from voltfed.network.monitors import Monitors
 from voltfed.network.partition import bus_areas
 from voltfed.network.radial import Radial, radial_model
+from voltfed.parties.assessment import Assessor
 from voltfed.parties.spec import ControllerSpec
 from voltfed.plant.plant import Plant
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.protocol.party import LinkFault
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import tuning
+from voltfed_runner.study.problem import ProblemMaker
+from voltfed_runner.study.problems import Problems
 
 
 class Hierarchy:
     """The areas of one feeder, and what their controllers are built from."""
 
     def __init__(
-        self, scenario: Scenario, plant: Plant, fleet: Fleet, monitors: Monitors, roots: list[int]
+        self,
+        scenario: Scenario,
+        plant: Plant,
+        fleet: Fleet,
+        monitors: Monitors,
+        roots: list[int],
+        under_hub: bool = False,
     ) -> None:
         self._scenario, self._plant, self._fleet, self._monitors = scenario, plant, fleet, monitors
         control, feeder = scenario.control, plant.circuit.feeder
         self._bus_area = bus_areas(plant.circuit.tree, roots)
         paper_model = control.gradient != "exact" or control.voltages == "model"
         self._radial = self.radial() if paper_model and control.has_controllers else None
-        self.areas = split(feeder, self._bus_area, roots, plant.devices, monitors, self._radial)
+        problems, self._under_hub = Problems(), under_hub
+        maker = ProblemMaker(scenario, feeder, problems, under_hub)
+        self.notes = maker.notes
+        self._refuse_the_inexpressible(maker.keys, problems)
+        problems.check()
+        self.areas = split(
+            feeder, self._bus_area, roots, plant.devices, monitors, self._radial, maker.conductors,
+            getattr(plant, "stepped", ()), plans_ahead=control.horizon is not None and control.has_controllers,
+        )  # fmt: skip
+        typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
+        self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
+        self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
         lag = tuning.lag_rounds(scenario, len(roots))
         self.max_rounds = tuning.max_rounds_of(scenario, lag)
         self.settings = tuning.settings_of(scenario, feeder, plant.envelope.cost_scale, lag)
+
+    def _refuse_the_inexpressible(self, keys: list[str], problems: Problems) -> None:
+        """The paper's algorithm and its gradients know only voltages and set-points."""
+        scenario, control, devices = self._scenario, self._scenario.control, self._fleet.state
+        keys = keys + ["control.horizon"] * (control.horizon is not None)
+        keys += [
+            f"the position of {element.name}" for element in getattr(self._plant, "stepped", ())[:1]
+        ]
+        keys += ["federation.shared"] * self._under_hub
+        if control.method == "primal-dual":
+            keys += ["devices.price"] * bool(devices.price.any())
+            keys += ["devices.weight = 0"] * bool((devices.weight == 0).any())
+            keys += ["regions.depth"] * (scenario.regions.depth > 1)
+            culprit, cure = 'method = "primal-dual"', 'method = "newton"'
+        elif self._radial is not None:
+            culprit, cure = (
+                "the paper's radial model",
+                'gradient = "exact" with voltages = "measured"',
+            )
+            keys += ["regions.depth"] * (scenario.regions.depth > 1 and control.voltages == "model")
+        else:
+            return
+        for key in keys:
+            problems.add("control", f"{culprit} cannot express {key}; use {cure}")
 
     def radial(self) -> Radial:
         """The paper's model of this feeder; InputError if it cannot represent it."""
@@ -54,7 +98,7 @@ class Hierarchy:
         stiffness = self._stiffness()
         every_dual = saved["duals"] if saved else np.zeros((2, len(stiffness)))
         specs = []
-        for area, share in self.areas:
+        for (area, share), problem in zip(self.areas, self._problems, strict=True):
             duals = every_dual[:, share.monitors].ravel()
             spec = ControllerSpec(
                 area=area,
@@ -67,6 +111,8 @@ class Hierarchy:
                 first_period=int(saved["period"]) if saved else 0,
                 duals=duals,
                 others_active=int(np.count_nonzero(every_dual) - np.count_nonzero(duals)),
+                problem=problem,
+                under_hub=self._under_hub and area.upstream is None,
             )
             specs.append(spec)
         return specs

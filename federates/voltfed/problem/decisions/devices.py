@@ -1,8 +1,5 @@
 """What devices can do, what it costs them, and how they answer a price."""
 
-import importlib
-import importlib.util
-import sys
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -12,6 +9,7 @@ from voltfed.arrays import Floats, Ints
 from voltfed.errors import InputError
 from voltfed.network.devices import DeviceState
 from voltfed.problem.decisions.projection import project, projection_slope
+from voltfed.problem.plugins import load_plugin
 
 
 class DeviceKind:
@@ -34,7 +32,8 @@ class DeviceKind:
     def cost(self, setpoints: Floats, state: DeviceState) -> Floats:
         """(D,)"""
         squares = state.weight * (setpoints - state.preferred) ** 2
-        return squares[..., 0] + squares[..., 1]
+        paid = state.price * abs(setpoints[..., 0] - state.preferred[:, 0])
+        return squares[..., 0] + squares[..., 1] + paid
 
     def respond(self, price: Floats, anchor: Floats, damping: Floats, state: DeviceState) -> Floats:
         """The feasible u that minimises ``cost(u) + price . u + sum(damping * (u - anchor)^2)``."""
@@ -56,21 +55,7 @@ def load_kind(reference: str) -> DeviceKind:
     """The kind that ``module:Class`` or ``path/to/file.py:Class`` names; "" is the built-in."""
     if not reference:
         return BUILT_IN
-    source, _, name = reference.rpartition(":")
-    try:
-        if source.endswith(".py"):
-            spec = importlib.util.spec_from_file_location(f"voltfed_kind:{reference}", source)
-            if spec is None or spec.loader is None:
-                raise ImportError(source)
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-        else:
-            module = importlib.import_module(source)
-        kind = getattr(module, name)()
-    except Exception as error:
-        raise InputError(f"cannot load the device kind {reference!r}: {error}") from error
-    if not isinstance(kind, DeviceKind):
-        raise InputError(f"{reference!r} is not a subclass of voltfed.control.DeviceKind")
+    kind = load_plugin(reference, DeviceKind, "device kind")
     if type(kind).cost is not DeviceKind.cost and type(kind).respond is DeviceKind.respond:
         raise InputError(f"{reference!r} has its own cost, so it needs its own respond too")
     return kind

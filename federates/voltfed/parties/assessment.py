@@ -1,0 +1,89 @@
+"""The problem's limits and costs, judged on the plant's own power flow and not on meters."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from voltfed.arrays import Floats
+from voltfed.network.area import Area, Share
+from voltfed.network.conductors import Conductors, conductors_of, primitives
+from voltfed.network.outlook import Orders
+from voltfed.plant.plant import Plant
+from voltfed.problem.costs.base import Cost
+from voltfed.problem.definition import Problem
+from voltfed.problem.limits.base import Bounds
+from voltfed.problem.plugins import OwnCost
+from voltfed.problem.point import OperatingPoint
+
+
+class Assessor:
+    def __init__(
+        self,
+        plant: Plant,
+        areas: Sequence[tuple[Area, Share]],
+        problems: Sequence[Problem],
+        conductors: Conductors | None = None,
+    ) -> None:
+        self._plant, self._areas, self.problems = plant, areas, problems
+        self._given = conductors
+        self._own_costs: list[list[Cost]] = [
+            [cost for cost in problem.costs if isinstance(cost, OwnCost)] for problem in problems
+        ]
+        self._moved: list[object] = []
+        self._change: sparse.csr_array | None = None
+
+    @cached_property
+    def conductors(self) -> Conductors:
+        """Of the whole feeder."""
+        return self._given or conductors_of(self._plant.circuit.feeder)
+
+    def conductor_change(self) -> sparse.csr_array | None:
+        """Of `conductors.y_siemens`, by the taps, capacitors and switches that have moved."""
+        moved = list(self._plant.circuit.switchgear.moved.values())
+        if list(map(id, moved)) != list(map(id, self._moved)):
+            conductors, self._moved = self.conductors, list(moved)
+            starts = np.array([conductors.of(branch.name)[0] for branch in moved], np.int64)
+            self._change = primitives(moved, starts, conductors.y_siemens.shape)
+        return self._change
+
+    def amps(self) -> Floats:
+        """(C,) the current in each of `conductors`."""
+        volts = self._plant.v_pu * self._plant.circuit.feeder.base_v
+        return np.abs(self.conductors.amps(volts, self.conductor_change()))
+
+    def point(self, k: int) -> OperatingPoint:
+        """Area `k` at the plant's last power flow."""
+        plant, (area, share) = self._plant, self._areas[k]
+        change = self.conductor_change()
+        sources = np.count_nonzero(plant.circuit.feeder.source_amps)
+        present = plant.positions()[share.stepped] if area.stepped else np.zeros(0)
+        return OperatingPoint(
+            area=area,
+            v_pu=plant.v_pu[share.nodes],
+            setpoints=plant.delivered()[share.devices],
+            devices=plant.fleet.state.select(share.devices),
+            v_limits_pu=plant.limits,
+            orders=getattr(plant, "orders", Orders()),
+            positions=np.array([s.nearest(v) for s, v in zip(area.stepped, present, strict=True)]),
+            conductor_change=None if change is None else change[share.conductors][:, share.nodes],
+            source_kva=np.full(len(area.sources), plant.circuit.head_kva() / sources),
+        )
+
+    def limits(self) -> list[list[Bounds]]:
+        """For each area, its limits apart from voltage, in the order of ``AREA/multipliers``."""
+        found = []
+        for k, problem in enumerate(self.problems):
+            point = self.point(k) if problem.limits else None
+            found.append([limit.bounds(point) for limit in problem.limits if point])
+        return found
+
+    def own_costs(self) -> dict[str, float]:
+        """The terms that the user has added, by name, per hour."""
+        terms: dict[str, float] = {}
+        for k, costs in enumerate(self._own_costs):
+            for cost in costs:
+                term = cost.term(self.point(k))
+                terms[term.name] = terms.get(term.name, 0.0) + term.value
+        return terms

@@ -1,0 +1,129 @@
+"""Quantities that carry their own derivatives, so that a limit or a cost is just a formula."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from voltfed.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Affine:
+    """R real or complex numbers near an operating point: ``value + J dx``, for real unknowns x.
+
+    J is a list of entries, and those in one place add up. Sums, products, quotients, `abs`, `real`,
+    `imag` and `conj` work as on an array, and follow the chain rule.
+    """
+
+    value: np.ndarray
+    rows: Ints
+    columns: Ints
+    slopes: np.ndarray
+
+    __array_ufunc__ = None  # so that an array on the left defers to the methods here
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @staticmethod
+    def unknowns(columns: Ints, value: ArrayLike = 0.0) -> "Affine":
+        """The unknowns themselves, as changes from `value`."""
+        size = len(columns)
+        return Affine(np.zeros(size) + value, np.arange(size), columns, np.ones(size))
+
+    @staticmethod
+    def joined(*parts: "Affine") -> "Affine":
+        """One after the other."""
+        starts = np.cumsum([0, *map(len, parts)])
+        return Affine(
+            np.concatenate([part.value for part in parts]),
+            np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.slopes for part in parts]),
+        )
+
+    def _with(self, value: np.ndarray, slopes: np.ndarray) -> "Affine":
+        return Affine(value, self.rows, self.columns, slopes)
+
+    def at(self, value: np.ndarray) -> "Affine":
+        """The same derivatives about another value, such as a measured one."""
+        return self._with(value, self.slopes)
+
+    @property
+    def real(self) -> "Affine":
+        return self._with(self.value.real, self.slopes.real)
+
+    @property
+    def imag(self) -> "Affine":
+        return self._with(self.value.imag, self.slopes.imag)
+
+    def conj(self) -> "Affine":
+        return self._with(self.value.conj(), self.slopes.conj())
+
+    def __abs__(self) -> "Affine":
+        """d|z| = Re(conj(z) dz) / |z|"""
+        size = abs(self.value)
+        direction = self.value.conj() / np.maximum(size, 1e-300)
+        return self._with(size, (direction[self.rows] * self.slopes).real)
+
+    def __neg__(self) -> "Affine":
+        return self._with(-self.value, -self.slopes)
+
+    def __add__(self, other: "Affine | ArrayLike") -> "Affine":
+        if not isinstance(other, Affine):
+            return self.at(self.value + other)
+        return Affine(
+            self.value + other.value,
+            np.concatenate([self.rows, other.rows]),
+            np.concatenate([self.columns, other.columns]),
+            np.concatenate([self.slopes, other.slopes]),
+        )
+
+    def __sub__(self, other: "Affine | ArrayLike") -> "Affine":
+        return self + (-other if isinstance(other, Affine) else np.negative(other))
+
+    def __rsub__(self, other: ArrayLike) -> "Affine":
+        return -self + other
+
+    def __mul__(self, other: "Affine | ArrayLike") -> "Affine":
+        if isinstance(other, Affine):
+            return (self * other.value + other * self.value).at(self.value * other.value)
+        factor = np.asarray(other)
+        by_entry = factor[self.rows] if factor.ndim else factor
+        return self._with(self.value * factor, self.slopes * by_entry)
+
+    def __truediv__(self, other: "Affine | ArrayLike") -> "Affine":
+        if isinstance(other, Affine):
+            return self * (other * (-1 / other.value**2)).at(1 / other.value)
+        return self * (1 / np.asarray(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __getitem__(self, which: np.ndarray) -> "Affine":
+        """Some of the rows, by a mask or by indices without repeats."""
+        value, place = self.value[which], np.full(len(self), -1)
+        place[which] = np.arange(len(value))
+        rows = place[self.rows]
+        keep = rows >= 0
+        return Affine(value, rows[keep], self.columns[keep], self.slopes[keep])
+
+    def sum(self, groups: Ints | None = None, count: int | None = None) -> "Affine":
+        """The sum of all rows, or one for each of the `groups` (R,) that the rows belong to."""
+        if groups is None:
+            groups, count = np.zeros(len(self), np.int64), 1
+        value = np.zeros(groups.max(initial=-1) + 1 if count is None else count, self.value.dtype)
+        np.add.at(value, groups, self.value)
+        return Affine(value, groups[self.rows], self.columns, self.slopes)
+
+    def over(self, columns: Ints) -> "Affine":
+        """With unknown k renumbered as ``columns[k]``."""
+        return Affine(self.value, self.rows, columns[self.columns], self.slopes)
+
+    def after(self, change: Floats) -> np.ndarray:
+        """The values once the unknowns have changed by that much."""
+        parts = self.slopes * change[self.columns]
+        moved = np.bincount(self.rows, parts.real, len(self))
+        if np.iscomplexobj(parts):
+            return self.value + moved + 1j * np.bincount(self.rows, parts.imag, len(self))
+        return self.value + moved

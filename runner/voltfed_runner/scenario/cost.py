@@ -1,0 +1,18 @@
+"""The scenario's ``[cost]`` table."""
+
+from pydantic import Field
+
+from voltfed_runner.scenario.base import Section
+from voltfed_runner.scenario.series import OwnPart, Series
+
+
+class Cost(Section):
+    """What the network's power costs, beside the devices' own costs."""
+
+    energy_price: Series = 0.0
+    """Of a kWh imported at the source: a number, a list by load step, or a table naming a file."""
+    loss_price: Series = 0.0
+    """Of a kWh lost in lines and transformers, given in the same ways."""
+    demand_charge: float = Field(default=0.0, ge=0, le=1e12, strict=True)
+    """Of a kW of the highest import in a time series."""
+    own: tuple[OwnPart, ...] = ()
