@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
-from voltfed_runner.results.writer import ResultWriter
+from voltfed_runner.recording import Recorder
+from voltfed_runner.scenario.loading import load_scenario
 from voltfed_runner.scenario.output import Output
 
 SCENARIO = {
@@ -92,7 +93,9 @@ def feed(writer, info, steps, every=4, **changes):
 
 
 def started(out, info, output=QUIET, resume=False):
-    writer = ResultWriter(out, output, SCENARIO, resume=resume)
+    output = output.model_dump() | {"explain": False}
+    scenario = load_scenario({"feeder": {"name": "ieee13"}, "output": output})
+    writer = Recorder(out, scenario, SCENARIO, resume=resume)
     writer.start(info)
     return writer
 

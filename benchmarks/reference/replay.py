@@ -103,6 +103,8 @@ def _measure(engine: Engine, case: Case, period: int, asked: Setpoints) -> Repla
     cost += case.price("loss_price")[period] * losses_kw
     for device in case.devices:
         if device.name in asked:
-            cost += device.cost(period, (asked if device.follows_voltage else delivered)[device.name])
+            cost += device.cost(
+                period, (asked if device.follows_voltage else delivered)[device.name]
+            )
     energy = {d.name: engine.number(d.name, "kwhstored") for d in case.devices if d.store}
     return Replayed(cost, v_pu, head, losses_kw, loading, unbalance, delivered, energy, excess)

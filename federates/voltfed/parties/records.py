@@ -1,9 +1,73 @@
 """What the grid reports as a run goes, to whatever stores or shows it."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
-from voltfed.arrays import Checkpoint, Floats, Ints
+import numpy as np
+
+from voltfed.arrays import Bools, Checkpoint, Floats, Ints
+
+_NONE = np.zeros(0, np.int64)
+
+
+class Located(NamedTuple):
+    """Things by name, each with its index into the buses."""
+
+    names: tuple[str, ...] = ()
+    bus: Ints = _NONE
+
+
+class Branches(NamedTuple):
+    """The E lines and transformers."""
+
+    names: tuple[str, ...] = ()
+    bus: Ints = _NONE
+    """(E,) the bus downstream."""
+    normal_amps: Floats = np.zeros(0)
+    """(E,) the model's rating, at a transformer's first winding."""
+    assumed: Bools = np.zeros(0, bool)
+    """(E,) the model gave no rating, and OpenDSS assumed one."""
+
+
+class LimitRows(NamedTuple):
+    """The R limits other than those on voltage."""
+
+    kinds: tuple[str, ...] = ()
+    """(R,) such as ``current`` or ``head_kw``."""
+    names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    bus: Ints = _NONE
+    """(R,) the source's, for a limit whose name tells no place."""
+
+
+class LimitValues(NamedTuple):
+    """Arrays (R,) in the limits' own units. A side that is absent is infinite."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+    tolerance: Floats
+    dual_lower: Floats
+    """The cost saved for each unit by which that side is eased."""
+    dual_upper: Floats
+
+    @property
+    def margin(self) -> Floats:
+        """To the nearer side; negative beyond it."""
+        return np.minimum(self.value - self.low, self.high - self.value)
+
+    @property
+    def outside(self) -> Bools:
+        return ~(self.margin >= -self.tolerance)
+
+
+class Departure(NamedTuple):
+    """A vehicle leaves its charger."""
+
+    vehicle: str
+    departure_s: float
+    needed_kwh: float
+    lacking_kwh: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +100,25 @@ class RunInfo:
     bus_distance_km: Floats
     bus_xy: Floats
     """(B, 2), NaN where the model gives no coordinates."""
+    controlled: bool = False
+    """Controllers give the devices set-points."""
+    four_wire: bool = False
+    """Some voltages are measured to a neutral conductor."""
+    capacity_kwh: Floats | None = None
+    """(D,) NaN for a device that stores no energy."""
+    limits: LimitRows = field(default_factory=LimitRows)
+    branches: Branches = field(default_factory=Branches)
+    stepped: Located = field(default_factory=Located)
+    """The K regulators' transformers and capacitors."""
+    price_nodes: Located = field(default_factory=Located)
+    """The N nodes that have prices; none where the method gives no prices."""
+    cost_terms: tuple[str, ...] = ()
+    priced: bool = False
+    """Some term is a price, so the cost is money and not kW^2."""
+    forecast: dict[str, str] = field(default_factory=dict)
+    """In words, what a plan expects of load, sun and price; empty where nothing is planned."""
+    inputs: dict[str, str] = field(default_factory=dict)
+    """The SHA-256 digest of each file that the run read."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +151,7 @@ class StepRecord:
     """(M,) at the step's first round: in step 0, the uncontrolled feeder."""
     v_pu: Floats
     setpoints: Floats
-    """(D, 2) kW and kvar injected. Without control, what the devices delivered."""
+    """(D, 2) the kW and kvar that the devices injected."""
     preferred: Floats
     """(D, 2); for PV, the available power and 0."""
     dual_lower: Floats
@@ -83,6 +166,28 @@ class StepRecord:
     tap_operations: int
     """Regulator tap steps taken during this load step."""
     capacitor_operations: int
+    asked: Floats | None = None
+    """(D, 2) the set-points that the devices were given; None if they have had none."""
+    v_ground_pu: Floats | None = None
+    """(M,) each voltage's phase to ground; None unless the feeder is four-wire."""
+    v_neutral_pu: Floats | None = None
+    """(M,) its neutral to ground; NaN where it has none."""
+    limits: LimitValues | None = None
+    loading: Floats | None = None
+    """(E,) the most loaded conductor's current over its normal rating; NaN with no rating."""
+    branch_kw: Floats | None = None
+    """(E,) lost in each."""
+    positions: Floats | None = None
+    """(K,) a tap in pu, or the number of steps closed."""
+    prices: Floats | None = None
+    """(N, 2) the cost of one more kW, and of one more kvar, drawn at each node."""
+    costs: dict[str, float] = field(default_factory=dict)
+    """A rate per hour for each of `RunInfo.cost_terms`, in that order."""
+    planned: Floats | None = None
+    """(D, 2) a store's kW, and its kWh at the step's end, as planned at the horizon's start."""
+    departures: tuple[Departure, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What the user should know of the run so far."""
 
 
 class Observer(Protocol):

@@ -19,9 +19,15 @@ _FIGURES = (
     "steps",
     "steps_outside",
     "nodes_outside",
+    "limits_outside",
     "worst_violation_pu",
     "v_min",
     "v_max",
+    "loading_max",
+    "overloaded",
+    "head_kwh",
+    "peak_kw",
+    "head_kw",
     "curtailed_kwh",
     "shed_kwh",
     "losses_kwh",
@@ -30,8 +36,12 @@ _FIGURES = (
     "losses_kw",
     "tap_operations",
     "capacitor_operations",
+    "departures_short",
+    "lacking_kwh",
+    "forecast",
     "rounds",
     "cost",
+    "bill",
     "wall_seconds",
 )
 
@@ -52,7 +62,8 @@ def compare(folders: Iterable[Path | str]) -> "DataFrame":
     if len(set(names)) < len(names):
         names = [str(path) for path in paths]
     columns: dict[str, Any] = {}
-    for figure in _FIGURES:
+    terms = dict.fromkeys(key for run in runs for key in run if key.startswith("bill_"))
+    for figure in (*_FIGURES[:-1], *terms, _FIGURES[-1]):
         values = [run.get(figure) for run in runs]
         if kinds := {type(value) for value in values if value is not None}:
             gaps = kinds == {int} and None in values
@@ -80,4 +91,13 @@ def compare_text(folders: Iterable[Path | str]) -> str:
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, Any]:
-    return summary | summary.get("snapshot", {}) | summary.get("totals", {})
+    figures = summary | summary.get("snapshot", {}) | summary.get("totals", {})
+    figures |= summary.get("vehicles", {})
+    loading = summary.get("loading", {})
+    figures |= {"loading_max": loading.get("highest"), "overloaded": loading.get("overloaded")}
+    figures["forecast"] = ", ".join(dict.fromkeys(summary.get("forecast", {}).values())) or None
+    if not summary.get("other_limits"):
+        figures["limits_outside"] = None
+    bill = dict(summary.get("bill", {})) if summary.get("priced") else {}
+    figures["bill"] = bill.pop("total", None)
+    return figures | {f"bill_{term}": amount for term, amount in bill.items()}

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from voltfed.errors import InputError, RunError
+from voltfed.lock import Lock
 from voltfed_runner.results.files import read_json, temporary, write_json
-from voltfed_runner.results.lock import Lock
 
 FORMAT = 1
 """The version of every file in a result folder."""
@@ -16,13 +16,20 @@ FORMAT = 1
 SUMMARY = "summary.json"
 SCENARIO = "scenario.json"
 VERSIONS = "versions.json"
+INPUTS = "inputs.json"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
 PARQUET = "parquet"
-TABLES = ("buses", "nodes", "devices")
-STREAMS = ("steps", "voltages", "setpoints", "duals", "storage", "round_voltages")
+TABLES = ("buses", "nodes", "devices", "limits", "branches", "prices", "positions")
+STREAMS = (
+    *("steps", "voltages", "setpoints", "duals", "storage", "round_voltages"),
+    *("neutrals", "limits", "asked", "plans", "positions", "costs", "loading", "prices"),
+)
 
-_CSV = ("setpoints.csv", "voltages.csv", "rounds.csv", "steps.csv")
+_CSV = (
+    *("setpoints.csv", "voltages.csv", "rounds.csv", "steps.csv"),
+    *("positions.csv", "prices.csv", "departures.csv"),
+)
 _PART = re.compile(r"part-\d{8}\.parquet")
 _RUN_LOCK = ".voltfed-run.lock"
 _CLAIM_LOCK = ".voltfed-claim.lock"
@@ -109,7 +116,7 @@ def _in_use(out: Path) -> InputError:
 
 def _result_paths(out: Path) -> list[Path]:
     """Every file that a run may have written, in an order that is safe to stop deleting in."""
-    names = (CHECKPOINT, REPORT, *_CSV, VERSIONS, SCENARIO)
+    names = (CHECKPOINT, REPORT, *_CSV, INPUTS, VERSIONS, SCENARIO)
     return [
         *(out / name for name in names),
         *(table_path(out, table) for table in TABLES),

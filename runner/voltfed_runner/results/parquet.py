@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import ArrayLike
 
 from voltfed.errors import InputError
 from voltfed_runner.results import folder
@@ -19,6 +20,7 @@ Columns = dict[str, np.ndarray]
 """Columns by name; text has dtype object."""
 
 _FORMAT_KEY = b"voltfed.format"
+_REPEATED = ("step", "round", "time_s", "node", "device", "limit", "element", "term")
 _MAX_PART_ROWS = 250_000
 _MAX_PART_RECORDS = 2_000
 
@@ -39,7 +41,7 @@ def write_table(path: Path, columns: Mapping[str, np.ndarray | Sequence[str] | p
     arrays = [_arrow(values) for values in columns.values()]
     metadata = {_FORMAT_KEY: str(folder.FORMAT)}
     table = pa.Table.from_arrays(arrays, names=list(columns), metadata=metadata)
-    repeated = [name for name in columns if name in ("step", "round", "time_s", "node", "device")]
+    repeated = [name for name in columns if name in _REPEATED]
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
@@ -85,19 +87,25 @@ class Stream:
         self._key = (key[0], _arrow(key[1])) if key else None
         width = len(key[1]) if key else 1
         self._capacity = min(math.ceil(_MAX_PART_ROWS / width), _MAX_PART_RECORDS)
+        self._columns: list[str] | None = None
         self._records: list[tuple[object, ...]] = []
         self._values = np.empty((len(vectors), self._capacity, width))
 
     def rewind(self, parts: int, size: int) -> None:
-        """Go on after the first `parts` files, and delete the rest."""
+        """Go on after the first `parts` files, and delete the rest.
+
+        A stream that an older version began keeps its columns, so that it reads as one table.
+        """
         self.parts, self.size = parts, size
+        if parts:
+            self._columns = list(read_table(folder.part_path(self._out, self._name, 0)))
         later = folder.parts(self._out, self._name)[parts:]
         unfinished = temporary(folder.part_path(self._out, self._name, parts + len(later)))
         for path in [unfinished, *reversed(later)]:
             with writing(path):
                 path.unlink(missing_ok=True)
 
-    def add(self, scalars: tuple[object, ...], *vectors: np.ndarray) -> None:
+    def add(self, scalars: tuple[object, ...], *vectors: ArrayLike) -> None:
         if len(self._records) == self._capacity:
             self.flush()
         for column, vector in enumerate(vectors):
@@ -117,5 +125,5 @@ class Stream:
             columns[self._key[0]] = pa.DictionaryArray.from_arrays(codes, self._key[1])
         columns.update(zip(self._vectors, self._values[:, :count], strict=True))
         path = folder.part_path(self._out, self._name, self.parts)
-        write_table(path, columns)
+        write_table(path, {name: columns[name] for name in self._columns or columns})
         self.parts, self.size, self._records = self.parts + 1, self.size + path.stat().st_size, []

@@ -10,15 +10,24 @@ import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.errors import InputError
+from voltfed.parties.records import Departure
 from voltfed_runner.results import folder
 from voltfed_runner.results.files import read_json
 from voltfed_runner.results.parquet import Columns, read_table
-from voltfed_runner.results.totals import StepRow
+from voltfed_runner.results.totals import STORES, StepRow
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _ROUND_COLUMNS = ("round", "time_s", "v_min", "v_max", "cost")
+_LIMIT_COLUMNS = ("kind", "name", "value", "low", "high", "margin", "dual", "unit", "steps_outside")
+_KEYS = {
+    **dict.fromkeys(("setpoints", "asked", "storage", "plans"), "device"),
+    **dict.fromkeys(("positions", "loading"), "element"),
+    "limits": "limit",
+    "costs": "term",
+}
+"""The column that names a stream's rows, where that is not ``node``."""
 _CHUNK_BYTES = 1 << 18
 
 
@@ -44,7 +53,7 @@ class Results:
             name: read_table(path) if (path := folder.table_path(out, name)).exists() else {}
             for name in folder.TABLES
         }
-        """The columns of ``buses``, ``nodes`` and ``devices``; none if not yet written."""
+        """The columns of each table, such as ``nodes``; none where the run has not written it."""
         nodes, devices, none = self.tables["nodes"], self.tables["devices"], np.empty(0)
         self.nodes: tuple[str, ...] = tuple(nodes.get("node", ()))
         self.v_pu: Floats = nodes.get("v_pu", none)
@@ -55,6 +64,14 @@ class Results:
         self.p_kw: Floats = devices.get("p_kw", none)
         """(D,) injected, in the order of `devices`."""
         self.q_kvar: Floats = devices.get("q_kvar", none)
+        positions = self.tables["positions"]
+        self.positions: dict[str, float] = {
+            name: float(positions["position"][k])
+            for k, name in enumerate(positions.get("element", ()))
+        }
+        """The last tap in pu, or number of steps closed, of each regulator and capacitor."""
+        self.bill: dict[str, float] = summary.get("bill", {})
+        """The cost by term, and its ``total``: per hour in a snapshot, else over the run."""
 
     def __repr__(self) -> str:
         return f"<Results {self.folder}: {self.status}, {self.rounds} rounds, cost {self.cost}>"
@@ -68,6 +85,11 @@ class Results:
     def versions(self) -> dict[str, str]:
         """The versions of Python and the packages that ran it."""
         return self._json(folder.VERSIONS)
+
+    @cached_property
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 digest of each file that the run read."""
+        return self._json(folder.INPUTS).get("sha256", {})
 
     def _json(self, name: str) -> dict[str, Any]:
         return read_json(self.folder / name) if (self.folder / name).exists() else {}
@@ -134,10 +156,100 @@ class Results:
         values = ["p_kw", "q_kvar", "p_preferred_kw"]
         return self._history("setpoints", values, self.devices, devices)
 
+    def asked_frame(self, devices: Sequence[str] | None = None) -> "DataFrame":
+        """What the devices were asked for by step: ``frame["p_asked_kw"]``, ``"q_asked_kvar"``."""
+        return self._history("asked", ["p_asked_kw", "q_asked_kvar"], None, devices)
+
+    def neutrals_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """On a four-wire feeder, by step: ``frame["v_ground_pu"]`` and ``"v_neutral_pu"``."""
+        return self._history("neutrals", ["v_ground_pu", "v_neutral_pu"], None, nodes)
+
     def storage_frame(self, devices: Sequence[str] | None = None) -> "DataFrame":
         """Energy stored at the end of each step, in kWh."""
-        storage = [name for name in self.devices if name.startswith("storage.")]
-        return self._history("storage", ["energy_kwh"], storage, devices)
+        stores = [name for name in self.devices if name.partition(".")[0] in STORES]
+        return self._history("storage", ["energy_kwh"], stores, devices)
+
+    def charge_frame(self, devices: Sequence[str] | None = None) -> "DataFrame":
+        """The state of charge at the end of each step, as a share of the capacity."""
+        energy = self.storage_frame(devices)
+        capacity = self.devices_frame().reindex(columns=["capacity_kwh"])["capacity_kwh"]
+        return energy / capacity[energy.columns]
+
+    def plan_frame(self, devices: Sequence[str] | None = None) -> "DataFrame":
+        """Stores' plans beside their outcome: ``"p_planned_kw"``, ``"planned_kwh"`` and
+        ``"energy_kwh"``. A step's plan is the one made at the start of its horizon."""
+        import pandas as pd
+
+        plan = self._history("plans", ["p_planned_kw", "planned_kwh"], None, devices)
+        if plan.empty:
+            return plan
+        outcome = pd.concat({"energy_kwh": self.storage_frame(devices)}, axis=1)
+        return plan.join(outcome)
+
+    def positions_frame(self, elements: Sequence[str] | None = None) -> "DataFrame":
+        """Taps in pu, and capacitors' closed steps, at the end of each load step."""
+        return self._history("positions", ["position"], None, elements)
+
+    def costs_frame(self) -> "DataFrame":
+        """Each term of the cost by step, as a rate per hour."""
+        return self._history("costs", ["cost"], None, None)
+
+    def branches_frame(self) -> "DataFrame":
+        """A row a line or transformer: its last and highest loading, its rating and its losses."""
+        frame = self._located("branches", "element")
+        return frame.astype({"rating_assumed": bool}) if len(frame) else frame
+
+    def loading_frame(self, elements: Sequence[str] | None = None) -> "DataFrame":
+        """Loading by step, as a share of the normal rating."""
+        names = self.tables["branches"].get("element", ())
+        return self._history("loading", ["loading"], tuple(names), elements)
+
+    def prices_frame(self) -> "DataFrame":
+        """A row a node: the last cost of one more kW (``price_kw``) and kvar drawn there."""
+        return self._located("prices", "node")
+
+    def price_history_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """Nodal prices by step: ``frame["price_kw"]`` and ``frame["price_kvar"]``."""
+        names = self.tables["prices"].get("node", ())
+        return self._history("prices", ["price_kw", "price_kvar"], tuple(names), nodes)
+
+    def limits_frame(self) -> "DataFrame":
+        """A row a limit, voltages included, indexed by ``kind`` and ``name``.
+
+        It has the last ``value``, ``low``, ``high``, ``margin`` and ``dual``, which is the cost
+        saved for each ``unit`` by which the limit is eased, and the ``steps_outside``.
+        """
+        nodes, band = self.tables["nodes"], self.summary.get("limits", {})
+        parts = [self.tables["limits"]] if self.tables["limits"] else []
+        if nodes:
+            v_pu = nodes["v_pu"]
+            low, high = (np.full(len(v_pu), band.get(key), float) for key in ("v_min", "v_max"))
+            words = {"kind": "voltage", "unit": "pu"}
+            voltages = {key: np.full(len(v_pu), word, object) for key, word in words.items()}
+            voltages |= {"name": nodes["node"], "value": v_pu, "low": low, "high": high}
+            voltages["margin"] = np.minimum(v_pu - low, high - v_pu)
+            voltages["dual_lower"] = 2 * low * nodes["dual_lower"]  # They are of squared voltage.
+            voltages["dual_upper"] = 2 * high * nodes["dual_upper"]
+            parts.insert(0, nodes | voltages)
+        parts = [part | {"dual": np.fmax(part["dual_lower"], part["dual_upper"])} for part in parts]
+        rows = [{name: part[name] for name in _LIMIT_COLUMNS} for part in parts]
+        return _frame(rows, _LIMIT_COLUMNS).set_index(["kind", "name"])
+
+    def limit_history_frame(self, limits: Sequence[str] | None = None) -> "DataFrame":
+        """Limits other than voltage by step, each named ``kind:name``: ``frame["value"]``,
+        ``"low"``, ``"high"``, ``"margin"``, ``"dual_lower"`` and ``"dual_upper"``."""
+        table = self.tables["limits"]
+        names = tuple(table["kind"] + ":" + table["name"]) if table else ()
+        values = ["value", "low", "high", "margin", "dual_lower", "dual_upper"]
+        return self._history("limits", values, names, limits)
+
+    def departures_frame(self) -> "DataFrame":
+        """A row for each time that a vehicle left, with the kWh that it needed and lacked."""
+        import pandas as pd
+
+        if not (path := self.folder / "departures.csv").exists():
+            return _frame([], Departure._fields)
+        return pd.read_csv(path, float_precision="round_trip")
 
     def _located(self, table: str, key: str) -> "DataFrame":
         columns = dict(self.tables[table])
@@ -151,13 +263,17 @@ class Results:
         self,
         stream: str,
         values: list[str],
-        names: Sequence[str],
+        names: Sequence[str] | None,
         wanted: Sequence[str] | None,
         index: str = "time_s",
     ) -> "DataFrame":
+        """Without `names`, they are the stream's own, and a run that lacks it has none."""
         import pandas as pd
 
-        key = "device" if stream in ("setpoints", "storage") else "node"
+        key = _KEYS.get(stream, "node")
+        if names is None:
+            first = next(self.chunks(stream, [key]), {key: ()})
+            names = tuple(dict.fromkeys(first[key]))
         picks = self._pick(names, wanted, key)
         width = max(len(names), 1)
         chunks = [
@@ -166,7 +282,8 @@ class Results:
             for chunk in (self.chunks(stream, [index, *values]) if names else ())
         ]
         if names and not chunks and self.status != "failed":
-            option = "round_voltages = true" if index == "round" else f'"{stream}" in record'
+            quantity = "duals" if stream == "limits" else stream
+            option = "round_voltages = true" if index == "round" else f'"{quantity}" in record'
             raise InputError(f"{self.folder} has no {stream}; run with {option} under [output]")
         chunks = chunks or [{index: np.empty(0)} | {v: np.empty((0, len(picks))) for v in values}]
         rows = pd.Index(np.concatenate([chunk[index] for chunk in chunks]), name=index)

@@ -3,6 +3,7 @@
 from typing import Any
 
 _NAMED_NODES = 8
+_NAMED_LIMITS = 3
 
 
 def number(value: float | None, unit: str = "") -> str:
@@ -29,7 +30,7 @@ def elapsed(time_s: float) -> str:
 
 
 def verdict(summary: dict[str, Any]) -> str:
-    """One sentence: how the run ended, and whether the voltages are within their limits."""
+    """One sentence: how the run ended, and whether every limit is met."""
     status, totals = summary["status"], summary.get("totals")
     rounds = count(summary["rounds"] or 0, "round")
     if status == "failed":
@@ -37,13 +38,20 @@ def verdict(summary: dict[str, Any]) -> str:
             return f"Failed after {totals['steps']:,} of {count(totals['steps_planned'], 'step')}."
         return f"Failed after {rounds}." if summary["rounds"] else "Failed with no round recorded."
     outside, nodes = summary["nodes_outside"], count(summary["nodes"], "node")
+    failing = []
     if outside:
-        state = f"{outside:,} of {nodes} {'is' if outside == 1 else 'are'} outside the limits"
-    else:
-        state = "every node is within the limits"
+        failing.append(
+            f"{outside:,} of {nodes} {'is' if outside == 1 else 'are'} outside the limits"
+        )
+    if unmet := summary.get("limits_outside"):
+        limits = count(summary["other_limits"], "other limit" if outside else "limit")
+        limits += "" if outside else " other than voltage"
+        failing.append(f"{unmet:,} of {limits} {'is' if unmet == 1 else 'are'} not met")
+    met = "every limit is met" if summary.get("other_limits") else "every node is within the limits"
+    state = ", and ".join(failing) or met
     if totals:
         steps = count(totals["steps"], "step")
-        state += f" in {totals['steps_outside']:,} of {steps}" if outside else f" over {steps}"
+        state += f" in {totals['steps_outside']:,} of {steps}" if failing else f" over {steps}"
         opening = {"infeasible": "Infeasible", "max_rounds": "Not converged"}.get(status)
         return f"{opening or 'Completed'}: {state}."
     if status == "converged" and summary.get("method") == "none":
@@ -59,11 +67,38 @@ def outside_nodes(summary: dict[str, Any]) -> str:
     return ", ".join(names[:_NAMED_NODES]) + (f" and {more:,} more" if more > 0 else "")
 
 
+def amount(value: float, unit: str) -> str:
+    """A limit's value. A plain ratio, such as unbalance, is shown in percent."""
+    if unit == "pu":
+        return f"{value:.4f} pu"
+    return number(float(value), unit) if unit else f"{100 * value:.4g}%"
+
+
+def unmet_limits(summary: dict[str, Any]) -> str:
+    """The worst limits other than voltage; empty if all are met."""
+    rows = summary.get("outside_limits", [])[:_NAMED_LIMITS]
+    more = summary.get("limits_outside", 0) - len(rows)
+    return "; ".join(
+        f"{row['kind']} at {row['name']} is {amount(row['value'], row['unit'])}, "
+        f"limit {amount(row['bound'], row['unit'])}"
+        for row in rows
+    ) + (f"; and {more:,} more" if more > 0 else "")
+
+
+def cost_unit(summary: dict[str, Any]) -> str:
+    return "per hour" if summary.get("priced") else "kW^2"
+
+
 def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """What the control cost and what the feeder did, as labels and values."""
     totals, snapshot = summary.get("totals"), summary.get("snapshot")
     label = "Cost, all steps" if totals else "Cost"
-    rows = [(label, number(summary["cost"], "kW^2"))] if summary["cost"] is not None else []
+    rows = []
+    if totals and summary.get("priced"):
+        rows.append(("Bill", number(summary["bill"]["total"])))
+        rows.append(("Peak import", number(summary["peak_kw"], "kW")))
+    elif summary["cost"] is not None:
+        rows.append((label, number(summary["cost"], cost_unit(summary))))
     if both := totals or snapshot:
         unit = "kWh" if totals else "kW"
         for label, key in (("Curtailed", "curtailed"), ("Load shed", "shed"), ("Losses", "losses")):
@@ -74,10 +109,42 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
         for label, key in (("Infeasible", "steps_infeasible"), ("Unconverged", "steps_max_rounds")):
             if totals[key]:
                 rows.append((f"{label} steps", number(totals[key])))
-        if totals["steps_outside"]:
+        if summary["nodes_outside"] and totals["steps_outside"]:
             worst = f"{totals['worst_violation_pu']:.5f} pu at {elapsed(totals['worst_time_s'])}"
             rows.append(("Worst violation", worst))
     return rows
+
+
+def details(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """What takes a sentence: the cost by term, loading, neutrals, vehicles and forecasts."""
+    rows = []
+    if summary.get("priced"):
+        terms = (f"{k} {number(v)}" for k, v in summary.get("bill", {}).items() if k != "total")
+        rows.append(("By term", ", ".join(terms)))
+    if loading := summary.get("loading"):
+        rating = "an assumed" if loading["rating_assumed"] else "its normal"
+        text = f"{loading['element']}, at {loading['highest']:.0%} of {rating} rating"
+        if loading["overloaded"] > 1:
+            text += f"; {loading['overloaded']:,} are above theirs"
+            if loading["overloaded_assumed"]:
+                text += f" ({loading['overloaded_assumed']:,} assumed)"
+        rows.append(("Most loaded", text))
+    if neutral := summary.get("neutral"):
+        rows.append(("Neutral", f"up to {neutral['v_max']:.5f} pu to ground, at {neutral['bus']}"))
+    if off := summary.get("undelivered"):
+        most = f"{off['device']} by {number(off['most_kva'], 'kVA')}"
+        rows.append(("Undelivered", f"{count(off['devices'], 'device')} off set-point; {most}"))
+    if vehicles := summary.get("vehicles"):
+        text = f"{vehicles['departures_short']:,} of {count(vehicles['departures'], 'departure')}"
+        text += " short of charge" + "".join(
+            f"; {row['vehicle']} lacks {number(row['lacking_kwh'], 'kWh')} "
+            f"at {elapsed(row['departure_s'])}"
+            for row in vehicles["short"][:_NAMED_LIMITS]
+        )
+        rows.append(("Vehicles", text))
+    if forecast := summary.get("forecast"):
+        rows.append(("Forecast", "; ".join(f"{what}: {how}" for what, how in forecast.items())))
+    return rows + [("Note", note) for note in summary.get("notes", ())]
 
 
 def spans(summary: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
@@ -102,7 +169,9 @@ def describe(summary: dict[str, Any]) -> str:
         rows.append((label, text))
     if names := outside_nodes(summary):
         rows.append(("Outside", names))
-    rows += figures(summary)
+    if names := unmet_limits(summary):
+        rows.append(("Not met", names))
+    rows += figures(summary) + details(summary)
     width = max((len(label) for label, _ in rows), default=0)
     lines = [verdict(summary), *(f"  {label:<{width}}  {text}" for label, text in rows)]
     return printable("\n".join(lines))

@@ -7,10 +7,14 @@ import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed_runner.results.ledgers import Ledgers
 from voltfed_runner.results.parquet import Columns
 
 TOLERANCE_PU = 1e-4
 """A node is outside its limits when it is further out than this."""
+UNDELIVERED = 0.01
+"""A device has not delivered when it is off its set-point by this share, and by 0.01 kVA."""
+STORES = ("storage", "vehicle")
 
 
 class StepRow(NamedTuple):
@@ -37,6 +41,8 @@ class StepRow(NamedTuple):
     shed_kw: float
     tap_operations: int
     capacitor_operations: int
+    limits_outside: int
+    loading_max: float
 
 
 _COUNTS = (
@@ -68,13 +74,13 @@ class Totals:
         """`limits_pu` stands until the first step brings the limits in force."""
         self._info = info
         kinds = np.array([name.partition(".")[0] for name in info.devices], dtype=str)
-        self.storage = np.flatnonzero(kinds == "storage")
+        self.storage = np.flatnonzero(np.isin(kinds, STORES))
         self._loads = (kinds == "load").astype(float)
-        self._sources = (~np.isin(kinds, ("load", "storage"))).astype(float)
+        self._sources = (~np.isin(kinds, ("load", *STORES))).astype(float)
         self.run: dict[str, float] = {
             **dict.fromkeys((*_COUNTS, "rounds"), 0),
             **dict.fromkeys(("duration_s", "losses_kwh", "head_kwh", "step_costs"), 0.0),
-            **dict.fromkeys((*_LAST_STEP, "cost", "worst_time_s"), math.nan),
+            **dict.fromkeys((*_LAST_STEP, "cost", "worst_time_s", "peak_kw"), math.nan),
             "worst_violation_pu": 0.0,
             "limit_min_pu": limits_pu[0],
             "limit_max_pu": limits_pu[1],
@@ -83,6 +89,7 @@ class Totals:
         }
         m, d = len(info.nodes), len(info.devices)
         voltages = ("v_pu", "v_before_pu", "v_min", "v_max", "v_first_min", "v_first_max")
+        voltages += ("v_ground_pu", "v_neutral_pu", "v_neutral_max") * info.four_wire
         duals = ("dual_lower", "dual_upper", "dual_lower_max", "dual_upper_max")
         self.nodes: Columns = {
             **{name: np.full(m, np.nan) for name in voltages},
@@ -91,9 +98,11 @@ class Totals:
         }
         powers = ("p_kw", "q_kvar", "p_preferred_kw", "q_preferred_kvar", "energy_kwh")
         self.devices: Columns = {
-            **{name: np.full(d, np.nan) for name in powers},
-            **{name: np.zeros(d) for name in ("curtailed_kwh", "shed_kwh")},
+            **{name: np.full(d, np.nan) for name in (*powers, "p_asked_kw", "q_asked_kvar")},
+            **{name: np.zeros(d) for name in ("curtailed_kwh", "shed_kwh", "undelivered_kva")},
+            "capacity_kwh": np.full(d, np.nan) if info.capacity_kwh is None else info.capacity_kwh,
         }
+        self.ledgers = Ledgers(info)
 
     def add_round(self, record: RoundRecord, *, solved: bool) -> None:
         run = self.run
@@ -131,6 +140,7 @@ class Totals:
             shed_kw,
             int(record.tap_operations),
             int(record.capacitor_operations),
+            *self.ledgers.add_step(record),
         )
         run = self.run
         if not run["steps"]:
@@ -140,7 +150,7 @@ class Totals:
         for name in (*_LAST_STEP, "cost", "limit_min_pu", "limit_max_pu"):
             run[name] = getattr(row, name)
         run["steps"] += 1
-        run["steps_outside"] += row.nodes_outside > 0
+        run["steps_outside"] += row.nodes_outside + row.limits_outside > 0
         run["steps_infeasible"] += row.status == "infeasible"
         run["steps_max_rounds"] += row.status == "max_rounds"
         run["tap_operations"] += row.tap_operations
@@ -149,6 +159,7 @@ class Totals:
         run["step_costs"] += row.cost
         run["losses_kwh"] += row.losses_kw * hours
         run["head_kwh"] += row.head_kw * hours
+        run["peak_kw"] = float(np.fmax(run["peak_kw"], row.head_kw))
         return row
 
     def _add_nodes(self, record: StepRecord, violation_pu: Floats, outside: np.ndarray) -> None:
@@ -168,6 +179,10 @@ class Totals:
             ("violation_pu", np.fmax, violation_pu),
         ):
             keep(nodes[name], values, out=nodes[name])
+        if record.v_neutral_pu is not None:
+            nodes["v_ground_pu"][:] = record.v_ground_pu
+            nodes["v_neutral_pu"][:] = record.v_neutral_pu
+            np.fmax(nodes["v_neutral_max"], record.v_neutral_pu, out=nodes["v_neutral_max"])
 
     def _add_devices(self, record: StepRecord, hours: float) -> tuple[float, float]:
         """Returns the power curtailed and the load shed, in kW."""
@@ -175,6 +190,11 @@ class Totals:
         devices["p_kw"][:], devices["q_kvar"][:] = record.setpoints.T
         devices["p_preferred_kw"][:], devices["q_preferred_kvar"][:] = record.preferred.T
         devices["energy_kwh"][:] = record.energy_kwh
+        if record.asked is not None:
+            devices["p_asked_kw"][:], devices["q_asked_kvar"][:] = record.asked.T
+            off_kva = np.hypot(*(record.asked - record.setpoints).T)
+            off_kva *= off_kva > UNDELIVERED * np.fmax(np.hypot(*record.asked.T), 1)
+            np.fmax(devices["undelivered_kva"], off_kva, out=devices["undelivered_kva"])
         short_kw = devices["p_preferred_kw"] - devices["p_kw"]
         curtailed_kw = np.fmax(short_kw, 0.0) * self._sources
         shed_kw = np.fmax(-short_kw, 0.0) * self._loads
@@ -209,6 +229,7 @@ class Totals:
             "before": self._span(before, before, before_pu, first_limits),
         }
         if info.series:
+            summary["peak_kw"] = run["peak_kw"]
             names = (*_COUNTS, "duration_s", "worst_violation_pu", "worst_time_s")
             summary["totals"] = {
                 "steps_planned": int(info.steps),
@@ -218,7 +239,25 @@ class Totals:
         elif run["steps"]:
             last = ("tap_operations", "capacitor_operations", "worst_violation_pu", *_LAST_STEP)
             summary["snapshot"] = {name: run[name] for name in last}
-        return summary | {"outside": [info.nodes[node] for node in worst_first]}
+        summary["outside"] = [info.nodes[node] for node in worst_first]
+        if run["steps"]:
+            summary |= self.ledgers.summary() | self._worst()
+            summary["within_limits"] = not (summary["nodes_outside"] or summary["limits_outside"])
+        return summary
+
+    def _worst(self) -> dict[str, Any]:
+        """The highest neutral, and the device that was furthest off its set-point."""
+        info, found = self._info, {}
+        if info.four_wire and not np.isnan(v_pu := self.nodes["v_neutral_max"]).all():
+            node = np.nanargmax(v_pu)
+            found["neutral"] = {"v_max": float(v_pu[node]), "bus": info.buses[info.node_bus[node]]}
+        if (off_kva := self.devices["undelivered_kva"]).any():
+            found["undelivered"] = {
+                "devices": int(np.count_nonzero(off_kva)),
+                "most_kva": float(off_kva.max()),
+                "device": info.devices[off_kva.argmax()],
+            }
+        return found
 
     def _span(
         self, lowest: Floats, highest: Floats, violation_pu: Floats, limits: tuple[float, float]
@@ -235,10 +274,13 @@ class Totals:
             "v_max_node": self._info.nodes[high],
         }
 
+    def _groups(self) -> dict[str, Columns]:
+        return {"nodes": self.nodes, "devices": self.devices, **self.ledgers.groups}
+
     def state(self) -> Columns:
         """One record array a group, for `restore`."""
-        groups: dict[str, dict] = {"run": self.run, "nodes": self.nodes, "devices": self.devices}
-        return {
+        groups: dict[str, dict] = {"run": self.run, **self._groups()}
+        return {"lists": self.ledgers.lists()} | {
             name: np.rec.fromarrays(
                 list(group.values()), dtype=[(k, np.asarray(v).dtype) for k, v in group.items()]
             )
@@ -246,6 +288,9 @@ class Totals:
         }
 
     def restore(self, state: Columns) -> None:
-        self.run = {name: state["run"][name].item() for name in self.run}
-        self.nodes = {name: state["nodes"][name].copy() for name in self.nodes}
-        self.devices = {name: state["devices"][name].copy() for name in self.devices}
+        """What an older checkpoint lacks starts afresh."""
+        self.run |= {name: state["run"][name].item() for name in state["run"].dtype.names or ()}
+        for name, group in self._groups().items():
+            if name in state:
+                group |= {key: state[name][key].copy() for key in state[name].dtype.names or ()}
+        self.ledgers.restore_lists(state.get("lists"))

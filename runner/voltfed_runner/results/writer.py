@@ -17,15 +17,10 @@ from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed_runner.results import checkpoint, folder
 from voltfed_runner.results.checkpoint import load_checkpoint
-from voltfed_runner.results.files import (
-    CsvLog,
-    csv_text,
-    json_data,
-    write_csv,
-    write_json,
-    writing,
-)
-from voltfed_runner.results.parquet import Stream, write_table
+from voltfed_runner.results.files import CsvLog, json_data, write_json, writing
+from voltfed_runner.results.histories import histories
+from voltfed_runner.results.last_values import write_buses, write_last_values
+from voltfed_runner.results.parquet import Stream
 from voltfed_runner.results.totals import StepRow, Totals, extremes
 from voltfed_runner.scenario.output import Output
 
@@ -76,8 +71,7 @@ class ResultWriter:
         limits = self._scenario.get("limits") or {}
         self._info = info
         self._totals = Totals(info, (limits.get("v_min", math.nan), limits.get("v_max", math.nan)))
-        self._node_cells = [csv_text(name) for name in info.nodes]
-        self._device_cells = [csv_text(name) for name in info.devices]
+        self._histories = histories(info, self._totals.storage, self._output.record)
         names = json.dumps([info.nodes, info.devices, info.buses]).encode()
         self._names_digest = np.frombuffer(hashlib.sha256(names).digest(), np.uint8)
         self._streams = self._open_streams()
@@ -86,6 +80,8 @@ class ResultWriter:
         write_json(out / folder.SUMMARY, self._summary("failed", _UNFINISHED))
         write_json(out / folder.SCENARIO, self._scenario)
         write_json(out / folder.VERSIONS, _versions())
+        if info.inputs:
+            write_json(out / folder.INPUTS, {"format": folder.FORMAT, "sha256": info.inputs})
         headers = {"rounds.csv": "round,time_s,v_min,v_max,cost"}
         if info.series:
             headers["steps.csv"] = "time_s,v_min,v_max,cost"
@@ -93,29 +89,19 @@ class ResultWriter:
             name: CsvLog(out / name, header, int(stored.files[name]) if stored else 0)
             for name, header in headers.items()
         }
-        self._write_buses()
+        write_buses(out, info)
         self._started = True
         if stored:
-            self._write_state()
+            write_last_values(out, info, self._totals)
 
     def _open_streams(self) -> dict[str, Stream]:
         info, output = self._info, self._output
-        nodes = ("node", info.nodes)
-        storage = [info.devices[device] for device in self._totals.storage]
-        layouts = {
-            "voltages": (nodes, ("v_pu",)),
-            "duals": (nodes, ("dual_lower", "dual_upper")),
-            "setpoints": (("device", info.devices), ("p_kw", "q_kvar", "p_preferred_kw")),
-            "storage": (("device", storage), ("energy_kwh",)),
-        }
         streams = {"steps": Stream(self._out, "steps", StepRow._fields)}
-        for name, (key, vectors) in layouts.items():
-            if name in output.record and key[1]:
-                streams[name] = Stream(self._out, name, ("step", "time_s"), key, vectors)
+        streams |= {name: own.stream(self._out, name) for name, own in self._histories.items()}
         if info.nodes and output.records_rounds(
             series=info.series, nodes=len(info.nodes), max_rounds=info.max_rounds
         ):
-            name = "round_voltages"
+            name, nodes = "round_voltages", ("node", info.nodes)
             streams[name] = Stream(self._out, name, ("round", "time_s"), nodes, ("v_pu",))
         return streams
 
@@ -129,7 +115,7 @@ class ResultWriter:
         self._totals.restore(stored.writer)
         self._began -= float(stored.writer["wall_seconds"])
         for name, stream in self._streams.items():
-            stream.rewind(*stored.files[name].tolist())
+            stream.rewind(*map(int, stored.files.get(name, (0, 0))))
         with writing(self._out / folder.REPORT):
             (self._out / folder.REPORT).unlink(missing_ok=True)
 
@@ -152,14 +138,8 @@ class ResultWriter:
         if self._info.series:
             self._logs["steps.csv"].add(row.time_s, row.v_min, row.v_max, row.cost)
         self._streams["steps"].add(row)
-        for name, vectors in (
-            ("voltages", (record.v_pu,)),
-            ("duals", (record.dual_lower, record.dual_upper)),
-            ("setpoints", (record.setpoints[:, 0], record.setpoints[:, 1], record.preferred[:, 0])),
-            ("storage", (record.energy_kwh[self._totals.storage],)),
-        ):
-            if stream := self._streams.get(name):
-                stream.add((row.step, row.time_s), *vectors)
+        for name, history in self._histories.items():
+            self._streams[name].add((row.step, row.time_s), *history.read(record))
 
     def checkpoint(self, state: Checkpoint) -> None:
         self._flush()
@@ -221,40 +201,10 @@ class ResultWriter:
             log.flush()
         for stream in self._streams.values():
             stream.flush()
-        self._write_state()
-
-    def _write_buses(self) -> None:
-        info = self._info
-        columns = {
-            "bus": info.buses,
-            "parent": info.bus_parent.astype(np.int64),
-            "area": [info.areas[area] for area in info.bus_area],
-            "distance_km": info.bus_distance_km,
-            "x": info.bus_xy[:, 0],
-            "y": info.bus_xy[:, 1],
-        }
-        write_table(folder.table_path(self._out, "buses"), columns)
-
-    def _write_state(self) -> None:
-        """The files that hold the last values, and each node's and device's totals."""
-        out, info, nodes, devices = self._out, self._info, self._totals.nodes, self._totals.devices
-        if not np.isnan(nodes["v_pu"]).all():
-            write_csv(out / "voltages.csv", "node,v_pu", self._node_cells, nodes["v_pu"].tolist())
-        if self._totals.run["steps"]:
-            powers = devices["p_kw"].tolist(), devices["q_kvar"].tolist()
-            write_csv(out / "setpoints.csv", "device,p_kw,q_kvar", self._device_cells, *powers)
-        for table, key, names, buses, columns in (
-            ("nodes", "node", info.nodes, info.node_bus, nodes),
-            ("devices", "device", info.devices, info.device_bus, devices),
-        ):
-            place = {key: names, "bus_index": np.asarray(buses, np.int64)}
-            write_table(folder.table_path(out, table), place | columns)
+        write_last_values(self._out, self._info, self._totals)
 
     def present(self, summary: dict[str, Any]) -> None:
-        if self._output.report:
-            from voltfed_runner.report import write_report
-
-            write_report(self._out, summary=summary)
+        """Called once the other files are whole, with the summary that is about to be written."""
 
 
 def _versions() -> dict[str, str]:

@@ -1,12 +1,12 @@
 """The scenario's ``[output]`` table."""
 
-from typing import Literal, get_args
+from typing import Literal
 
 from pydantic import Field
 
 from voltfed_runner.scenario.base import Section
 
-Quantity = Literal["voltages", "setpoints", "duals", "storage"]
+Quantity = Literal["voltages", "setpoints", "duals", "storage", "loading", "prices"]
 
 _MAX_DEFAULT_ROUND_VALUES = 2_000_000
 
@@ -14,12 +14,15 @@ _MAX_DEFAULT_ROUND_VALUES = 2_000_000
 class Output(Section):
     """What a run stores, beside the summary and the CSV files."""
 
-    record: tuple[Quantity, ...] = get_args(Quantity)
-    """What to store in Parquet at every load step. Head power and losses are always stored."""
+    record: tuple[Quantity, ...] = ("voltages", "setpoints", "duals", "storage")
+    """What to store in Parquet at every load step. Head power, losses, costs and positions always
+    are. Without "loading" and "prices", those keep their last values and the highest loading."""
     round_voltages: bool | None = None
     """Store every round's voltages. Default: in a snapshot, if nodes x max_rounds <= 2 million."""
     report: bool = True
     """Write report.html."""
+    explain: bool = True
+    """Say why a run is infeasible or sheds load, and check cures by running that step again."""
     checkpoint_steps: int = Field(default=96, ge=1, strict=True)
     """Load steps from one checkpoint to the next."""
 
