@@ -17,8 +17,8 @@ import numpy as np
 import psutil
 
 from voltfed.errors import VoltfedError
+from voltfed.process.status import find, read_status
 from voltfed_runner import api
-from voltfed_runner.federation.status import find, read_status
 
 PROCESSES = ("broker", "grid", "cc", "rc1", "rc2")
 STALL_S = 30

@@ -15,8 +15,8 @@ import psutil
 import pytest
 
 from support import ROOT
+from voltfed.process.status import read_status
 from voltfed_runner import api
-from voltfed_runner.federation.status import read_status
 
 EXAMPLES = ROOT / "examples" / "joining"
 HELICS_APPS = Path(helics.__file__).parent / "install" / "bin"

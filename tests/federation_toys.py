@@ -97,7 +97,7 @@ def main(name, options):
         else:
             hecklers = {"heckle": [Heckler(None)], "garbage": [Heckler("rc1/link/grid")]}
             rounds = {"outstay": 10**6}.get(twist, 3)
-            Federate(watchdog, placement).run(Toy(name, rounds, twist), hecklers.get(twist, []))
+            Federate(watchdog, placement).run([Toy(name, rounds, twist)], hecklers.get(twist, []))
     if twist in ("hang a query", "ask late"):
         atexit.register(
             lambda: print(json.dumps(["torn down", watchdog.node.ask("core", "name", 5)]))

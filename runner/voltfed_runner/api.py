@@ -2,24 +2,37 @@
 
 import tempfile
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.parties.records import RoundRecord
 from voltfed.parties.roles import controller_for
+from voltfed.process.config import FOLDER
+from voltfed.protocol.party import Party
+from voltfed.protocol.topics import GRID
 from voltfed.transport.in_process import run_in_process
-from voltfed_runner import federation
-from voltfed_runner.federation.launching import OnProgress
+from voltfed_runner.federation.building import built, check
+from voltfed_runner.federation.launching import OnDelay, OnProgress, launch
+from voltfed_runner.federation.layout import Layout
 from voltfed_runner.recording import Recorder
-from voltfed_runner.results.folder import SUMMARY, claim_folder, release_folder
-from voltfed_runner.results.reader import Results, load_results
+from voltfed_runner.results.files import read_json
+from voltfed_runner.results.folder import (
+    SCENARIO,
+    SUMMARY,
+    claim_folder,
+    mark_failed,
+    release_folder,
+)
 from voltfed_runner.results.totals import extremes
-from voltfed_runner.results.writer import load_checkpoint
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
-from voltfed_runner.study import Study
 from voltfed_runner.study.signals import require_federation
+from voltfed_runner.study.system import System
+
+if TYPE_CHECKING:
+    from voltfed_runner.results.reader import Results
 
 
 def run(
@@ -30,7 +43,7 @@ def run(
     in_process: bool = True,
     force: bool = False,
     resume: bool = False,
-) -> Results:
+) -> "Results":
     """Run a scenario, and return its results.
 
     `scenario` is a TOML file, a bundled scenario's name, a .dss master file or a mapping, and
@@ -40,12 +53,14 @@ def run(
 
     Run several at once in processes, not threads: OpenDSS can crash outside the main thread.
     """
+    from voltfed_runner.results.reader import Results, load_results  # the command needs neither
+
     scratch = tempfile.TemporaryDirectory(prefix="voltfed-") if out is None else None
     if scratch:
         out, overrides = scratch.name, {"output.report": False, **(overrides or {})}
     folder = Path(str(out))
-    study = prepare(scenario, folder, overrides, force=force, resume=resume, in_process=in_process)
-    execute(study, folder, in_process=in_process, resume=resume)
+    system = prepare(scenario, folder, overrides, force=force, resume=resume, in_process=in_process)
+    execute(system, folder, in_process=in_process, resume=resume)
     if (folder / SUMMARY).exists():
         results = load_results(folder)
     else:
@@ -64,11 +79,8 @@ def build(
     resume: bool = False,
 ) -> Path:
     """Write a federation into `out`, and return its runner.json, for ``helics run --path``."""
-    study = prepare(scenario, Path(out), overrides, force=force, resume=resume)
-    try:
-        return federation.build(study, Path(out), resume=resume)
-    finally:
-        release_folder(Path(out))
+    system = prepare(scenario, Path(out), overrides, force=force, resume=resume)
+    return write(system, Path(out), resume=resume)
 
 
 def prepare(
@@ -79,13 +91,12 @@ def prepare(
     force: bool,
     resume: bool,
     in_process: bool = False,
-) -> Study:
+    say: Callable[[str], None] = lambda _: None,
+) -> System:
     """Check everything, and only then claim `out`: bad input never costs an earlier result."""
     if force and resume:
         raise InputError("--force starts again and --resume goes on: give one of them")
     scenario = load_scenario(source, overrides)
-    if in_process:
-        require_federation(scenario)
     try:
         (out / SUMMARY).stat()
     except (FileNotFoundError, NotADirectoryError):
@@ -93,47 +104,103 @@ def prepare(
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"cannot write results to {out}: {cause}") from None
-    checkpoint = load_checkpoint(out, scenario.model_dump(mode="json")) if resume else None
-    study = Study(scenario, checkpoint)
-    if not in_process:
-        federation.check(study, out, resume=resume)
+    if in_process:
+        require_federation(scenario)
+    system = System(scenario, out if resume else None, say)
+    if in_process:
+        for member in system.members:
+            require_federation(member.study.scenario)
+    else:
+        check(Layout(system), out)
     if not resume:
-        claim_folder(out, force=force)
-    return study
+        _claim(system, out, force)
+    return system
+
+
+def write(system: System, out: Path, *, resume: bool) -> Path:
+    """Build a prepared system's folder, and return its runner.json."""
+    try:
+        with built(Layout(system), out, resume=resume) as runner:
+            return runner
+    finally:
+        _release(system, out)
 
 
 def execute(
-    study: Study,
+    system: System,
     out: Path,
     *,
     in_process: bool,
     resume: bool,
     on_progress: OnProgress | None = None,
+    on_delay: OnDelay | None = None,
 ) -> None:
-    """Run a prepared study into `out`."""
+    """Run a prepared system into `out`."""
     try:
         if in_process:
-            _run_here(study, out, resume, on_progress)
-        else:
-            federation.launch(study, out, resume=resume, on_progress=on_progress)
+            return _run_here(system, out, resume, on_progress)
+        studies = {member.label(GRID): member.study for member in system.members}
+        with built(Layout(system), out, resume=resume) as runner:
+            launch(runner.parent, studies, on_progress, on_delay)
+    except RunError as error:
+        if not (out / SUMMARY).exists():
+            mark_failed(out, str(error))
+        raise
     finally:
-        release_folder(out)
+        _release(system, out)
 
 
-def _run_here(study: Study, out: Path, resume: bool, on_progress: OnProgress | None) -> None:
-    class Writer(Recorder):
-        def round(self, record: RoundRecord) -> None:
-            super().round(record)
-            if on_progress:
-                on_progress(record.round, record.step, *extremes(record.v_pu), record.cost)
-
-    scenario = study.scenario
-    writer = Writer(out, scenario, resume=resume)
+def _claim(system: System, out: Path, force: bool) -> None:
+    """`force` extends to the subfolders of the last run in `out`, and no further."""
+    earlier = {""}
+    for path in (out / SCENARIO, out / FOLDER / SCENARIO):
+        with suppress(InputError, KeyError, TypeError):
+            earlier |= {other["folder"] for other in read_json(path)["federation"]["feeders"]}
     try:
-        run_in_process([study.grid(writer), *(controller_for(spec) for spec in study.controllers)])
-    except KeyboardInterrupt:
-        writer.fail("interrupted")
-        raise RunError(f"interrupted; what was finished is in {out}") from None
+        for folder in sorted(system.folders, key=earlier.__contains__):  # any refusal comes first
+            claim_folder(out / folder, force=force and folder in earlier)
+    except InputError:
+        _release(system, out)
+        raise
+
+
+def _release(system: System, out: Path) -> None:
+    for folder in system.folders:
+        release_folder(out / folder)
+
+
+class _Writer(Recorder):
+    on_progress: OnProgress | None = None
+    finished = False
+
+    def round(self, record: RoundRecord) -> None:
+        super().round(record)
+        if self.on_progress:
+            self.on_progress(record.round, record.step, *extremes(record.v_pu), record.cost)
+
+    def finish(self, status: str) -> None:
+        super().finish(status)
+        self.finished = True
+
+
+def _run_here(system: System, out: Path, resume: bool, on_progress: OnProgress | None) -> None:
+    writers: list[_Writer] = []
+    parties: list[Party] = []
+    prefixes: list[str] = []
+    try:
+        for member in system.members:
+            study = member.study
+            writers.append(_Writer(out / member.folder, study.scenario, resume=resume))
+            parties += [study.grid(writers[-1]), *map(controller_for, study.controllers)]
+            prefixes += [member.prefix] * len(member.parties)
+        writers[0].on_progress = on_progress
+        run_in_process(parties, prefixes)
     except BaseException as error:
-        writer.fail(str(error) if isinstance(error, VoltfedError) else repr(error))
+        interrupted = isinstance(error, KeyboardInterrupt)
+        cause = str(error) if isinstance(error, VoltfedError) else repr(error)
+        for writer in writers:
+            if not writer.finished:
+                writer.fail("interrupted" if interrupted else cause)
+        if interrupted:
+            raise RunError(f"interrupted; what was finished is in {out}") from None
         raise

@@ -4,12 +4,15 @@ import io
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from voltfed.errors import VoltfedError
 from voltfed_runner.feeders.cli import app as feeders
+
+if TYPE_CHECKING:
+    from voltfed_runner.study.system import System
 
 app = typer.Typer(
     help="Keep an OpenDSS feeder's voltages within limits at least cost, as a HELICS federation.",
@@ -35,12 +38,26 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in control.method=none."),
 ]
+Controls = Annotated[
+    str | None,
+    typer.Option(
+        "--controls",
+        metavar="MODE",
+        help="What moves taps and capacitors: 'optimal' lets voltfed. Short for feeder.controls.",
+    ),
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's last checkpoint.")]
 
 
 def _folder(out: Path | None, scenario: str) -> Path:
     return out or Path("out") / Path(scenario).stem
+
+
+def _overrides(assignments: list[str] | None, controls: str | None) -> dict[str, Any]:
+    from voltfed_runner.scenario.loading import parse_overrides
+
+    return parse_overrides(assignments or []) | ({"feeder.controls": controls} if controls else {})
 
 
 def _show_version(wanted: bool) -> None:
@@ -66,30 +83,48 @@ def run(
     scenario: Source,
     out: Out = None,
     assignments: Set = None,
+    controls: Controls = None,
     in_process: Annotated[bool, typer.Option("--in-process", help="Run with no broker.")] = False,
     force: Force = False,
     resume: Resume = False,
 ) -> None:
     """Run a scenario, and write its results and report."""
-    from voltfed_runner import api
-    from voltfed_runner.progress import show_progress
+    from voltfed_runner.progress import ProgressLine
+
+    folder, line = _folder(out, scenario), ProgressLine()
+    with line.ticking():
+        from voltfed_runner import api
+
+        overrides = _overrides(assignments, controls)
+        mode = {"in_process": in_process, "resume": resume}
+        system = api.prepare(scenario, folder, overrides, force=force, say=line.doing, **mode)
+    for note in [*system.notes, *([] if in_process else _other_hosts(system, folder))]:
+        typer.echo(note)
+    line.steps = system.scenario.time.steps if system.scenario.time else None
+    with line.shown():
+        api.execute(system, folder, on_progress=line.round, on_delay=line.waiting, **mode)
+    raise typer.Exit(_conclude(system, folder))
+
+
+def _other_hosts(system: "System", folder: Path) -> list[str]:
+    from voltfed.process.config import runner_file
+
+    files = {host: folder / runner_file(host.name) for host in system.scenario.federation.hosts}
+    return [f'On {host.address}, start: helics run --path "{file}"' for host, file in files.items()]
+
+
+def _conclude(system: "System", out: Path) -> int:
+    """Say how each feeder ended, and return the exit status, which is the first feeder's."""
     from voltfed_runner.results.folder import SUMMARY, exit_status, read_summary
     from voltfed_runner.results.summary_text import describe
-    from voltfed_runner.scenario.loading import parse_overrides
 
-    folder = _folder(out, scenario)
-    overrides = parse_overrides(assignments or [])
-    study = api.prepare(
-        scenario, folder, overrides, force=force, resume=resume, in_process=in_process
-    )
-    for note in study.notes:
-        typer.echo(note)
-    with show_progress(study.scenario.time) as on_progress:
-        api.execute(study, folder, in_process=in_process, resume=resume, on_progress=on_progress)
-    if (folder / SUMMARY).exists():  # Not where another host, or a user's own, runs the grid.
-        summary = read_summary(folder)
-        typer.echo(f"{describe(summary)}\nResults are in {folder}")
-        raise typer.Exit(exit_status(summary))
+    statuses = {}
+    for folder in system.folders:
+        if (out / folder / SUMMARY).exists():  # not where another host, or a user, runs the grid
+            summary = read_summary(out / folder)
+            typer.echo(f"{describe(summary)}\nResults are in {out / folder}")
+            statuses[folder] = exit_status(summary)
+    return statuses.get("", 0)
 
 
 @app.command()
@@ -97,26 +132,35 @@ def build(
     scenario: Source,
     out: Out = None,
     assignments: Set = None,
+    controls: Controls = None,
     force: Force = False,
     resume: Resume = False,
 ) -> None:
     """Write runner.json and each federate's config, for `helics run`."""
-    from voltfed_runner import api
-    from voltfed_runner.scenario.loading import parse_overrides
+    from voltfed_runner.progress import ProgressLine
 
-    overrides = parse_overrides(assignments or [])
-    runner = api.build(
-        scenario, _folder(out, scenario), overrides=overrides, force=force, resume=resume
-    )
+    folder, line = _folder(out, scenario), ProgressLine()
+    with line.ticking():
+        from voltfed_runner import api
+
+        overrides = _overrides(assignments, controls)
+        system = api.prepare(
+            scenario, folder, overrides, force=force, resume=resume, say=line.doing
+        )
+        line.doing(f"writing {folder}")
+        runner = api.write(system, folder, resume=resume)
     typer.echo(f'Start it with: helics run --path "{runner}"')
+    for note in _other_hosts(system, folder):
+        typer.echo(note)
 
 
 @app.command()
 def federate(config: Annotated[Path, typer.Argument(help="A config that `build` wrote.")]) -> None:
     """Start one federate alone."""
-    from voltfed_runner.federation import run_federate
+    from voltfed.process.running import run_process
+    from voltfed_runner.federation import STARTERS
 
-    raise typer.Exit(run_federate(config))
+    raise typer.Exit(run_process(config, STARTERS))
 
 
 @app.command()
@@ -136,12 +180,12 @@ def oedisi(
 
 
 @app.command()
-def inspect(scenario: Source, assignments: Set = None) -> None:
+def inspect(scenario: Source, assignments: Set = None, controls: Controls = None) -> None:
     """Show a feeder's size, voltages, devices, regions and anything unsupported."""
     from voltfed_runner.inspection import inspect_scenario
-    from voltfed_runner.scenario.loading import load_scenario, parse_overrides
+    from voltfed_runner.scenario.loading import load_scenario
 
-    typer.echo(inspect_scenario(load_scenario(scenario, parse_overrides(assignments or []))))
+    typer.echo(inspect_scenario(load_scenario(scenario, _overrides(assignments, controls))))
 
 
 @app.command()

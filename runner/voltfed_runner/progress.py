@@ -1,5 +1,6 @@
 """A run's progress on the terminal."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import monotonic
@@ -7,34 +8,87 @@ from time import monotonic
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from voltfed_runner.api import OnProgress
-from voltfed_runner.scenario.time import Time
-
+_LIVE_INTERVAL_S = 0.1
 _LOG_INTERVAL_S = 10.0
 
 
-@contextmanager
-def show_progress(series: Time | None) -> Iterator[OnProgress]:
-    """A live line on a terminal; elsewhere, a plain line now and then."""
-    console = Console(stderr=True)
-    columns = (BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}"))
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task("starting", total=series.steps if series else None)
-        due = 0.0
+class ProgressLine:
+    """A live line on a terminal; elsewhere, a plain line now and then.
 
-        def update(round: int, step: int, v_min: float, v_max: float, cost: float) -> None:
-            nonlocal due
-            if (now := monotonic()) < due:
-                return
-            due = now + (0.1 if console.is_terminal else _LOG_INTERVAL_S)
-            place = f"step {step + 1:,} of {series.steps:,}, " if series else ""
-            text = f"{place}round {round:,}: the power flow diverges"
-            if v_min is not None and v_min > 0:
-                text = f"{place}round {round:,}: {v_min:.4f} to {v_max:.4f} pu, cost {cost:,.0f}"
-            bar.update(task, completed=step, description=text)
-            if not console.is_terminal:
-                console.print(text, highlight=False)
+    It has a thread only within `ticking`, since the launcher cannot fork beside one.
+    """
 
-        yield update
+    def __init__(self) -> None:
+        self.steps: int | None = None
+        """The load steps of a time series."""
+        self._console = console = Console(stderr=True)
+        columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        self._bar = Progress(
+            *columns,
+            console=console,
+            transient=True,
+            auto_refresh=False,
+            disable=not console.is_terminal,
+        )
+        self._text = "starting"
+        self._task = self._bar.add_task(self._text, total=None)
+        self._interval_s = _LIVE_INTERVAL_S if console.is_terminal else _LOG_INTERVAL_S
+        self._due = 0.0
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        self._bar.update(self._task, description="starting", total=self.steps)
+        self._due = 0.0
+        if self._bar.disable:
+            yield
+        else:
+            with self._bar:
+                yield
+
+    @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """As `shown`, for work that reports seldom: the line repeats the last that `doing` got."""
+        over, begun = threading.Event(), monotonic()
+
+        def tick() -> None:
+            while not over.wait(self._interval_s):
+                elapsed = "" if self._console.is_terminal else f" ({monotonic() - begun:.0f} s)"
+                self._show(self._text + elapsed)
+
+        thread = threading.Thread(target=tick, daemon=True)
+        with self.shown():
+            thread.start()
+            try:
+                yield
+            finally:
+                over.set()
+                thread.join()
+
+    def doing(self, text: str) -> None:
+        self._text = text
+
+    def waiting(self, text: str) -> None:
+        if self._is_due():
+            self._show(text)
+
+    def round(self, round: int, step: int, v_min: float, v_max: float, cost: float) -> None:
+        if not self._is_due():
+            return
+        place = f"step {step + 1:,} of {self.steps:,}, " if self.steps else ""
+        text = f"{place}round {round:,}: the power flow diverges"
+        if v_min is not None and v_min > 0:
+            text = f"{place}round {round:,}: {v_min:.4f} to {v_max:.4f} pu, cost {cost:,.0f}"
+        self._bar.update(self._task, completed=step)
+        self._show(text)
+
+    def _is_due(self) -> bool:
+        if (now := monotonic()) < self._due:
+            return False
+        self._due = now + self._interval_s
+        return True
+
+    def _show(self, text: str) -> None:
+        if self._console.is_terminal:
+            self._bar.update(self._task, description=text, refresh=True)
+        else:
+            self._console.print(text, highlight=False, markup=False, soft_wrap=True)

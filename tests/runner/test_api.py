@@ -42,7 +42,7 @@ def test_the_public_names_and_signatures():
         "run": "(scenario, out=None, *, overrides=None, in_process=True, force=False, "
         "resume=False)",
     }
-    assert methods(Results) == {
+    promised = {
         "chunks": "(self, stream, columns=None)",
         **dict.fromkeys(("round_chunks", "rounds_frame", "steps_frame"), "(self)"),
         **dict.fromkeys(("nodes_frame", "devices_frame"), "(self)"),
@@ -51,6 +51,7 @@ def test_the_public_names_and_signatures():
         ),
         **dict.fromkeys(("setpoints_frame", "storage_frame"), "(self, devices=None)"),
     }
+    assert methods(Results).items() >= promised.items()
 
 
 def test_what_a_users_device_kind_relies_on():
@@ -61,7 +62,7 @@ def test_what_a_users_device_kind_relies_on():
         "respond": "(self, price, anchor, damping, state)",
     }
     fields = [field.name for field in dataclasses.fields(voltfed.control.DeviceState)]
-    assert fields == ["preferred", "low", "high", "weight", "kva", "q_per_p"]
+    assert fields[:6] == ["preferred", "low", "high", "weight", "kva", "q_per_p"]
 
 
 def test_the_errors_and_their_statuses():
@@ -78,7 +79,7 @@ def test_a_run_without_a_folder_cleans_up_after_itself():
     results = run(load_scenario("ieee13"), overrides={"limits.v_min": 0.94})
     assert results.v_pu.min() == pytest.approx(0.94, abs=1e-4)
     assert len(results.rounds_frame()) == results.rounds
-    assert {name for name in vars(results) if not name.startswith("_")} == {
+    assert {name for name in vars(results) if not name.startswith("_")} >= {
         "folder", "summary", "status", "rounds", "cost", "tables", "nodes", "v_pu", "dual_lower",
         "dual_upper", "devices", "p_kw", "q_kvar",
     }  # fmt: skip

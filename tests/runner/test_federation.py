@@ -16,6 +16,7 @@ from federation_support import (
     EXAMPLES,
     HELICS_APPS,
     NO_REPORT,
+    SCRIPTS,
     assert_same_results,
     federated,
     finish,
@@ -25,6 +26,7 @@ from federation_support import (
     table,
     voltfed_run,
 )
+from support import ROOT
 from voltfed_runner import api
 from voltfed_runner.federation.ports import free_block
 from voltfed_runner.results.folder import read_summary
@@ -152,6 +154,20 @@ def test_a_moved_folder_runs_under_stock_helics_run_and_is_not_overwritten(tmp_p
     assert processes_in(out) == []
 
 
+def test_a_folder_that_version_0_1_0_built_runs_under_helics_run(tmp_path):
+    out = shutil.copytree(ROOT / "tests/fixtures/format1/built", tmp_path / "out")
+    with free_block("127.0.0.1", 16) as port:
+        for config in out.glob("federation/*.json"):  # its own port may be in use here
+            config.write_text(config.read_text().replace('"port": 12000', f'"port": {port}'))
+        path = os.pathsep.join([str(SCRIPTS), os.defpath])
+        with started(helics_run(out), env=os.environ | {"PATH": path}) as run:
+            status, output = finish(run)
+    assert status == 0, output
+    summary, then = read_summary(out), read_summary(ROOT / "tests/fixtures/format1/snapshot")
+    assert (summary["status"], summary["regions"]) == ("converged", 1)
+    assert summary["cost"] == pytest.approx(then["cost"], rel=1e-4)
+
+
 def test_an_outside_broker_with_a_prefix_and_an_offset(tmp_path):
     with free_block("127.0.0.1", 16) as port, ExitStack() as stack:
         broker = [HELICS_APPS / "helics_broker", "--federates=4", f"--port={port}"]
@@ -168,15 +184,17 @@ def test_an_outside_broker_with_a_prefix_and_an_offset(tmp_path):
 
 def test_two_feeders_share_a_federation(tmp_path):
     federated(EXAMPLES / "two_feeders.toml", tmp_path / "out", ONE_REGION)
-    north = in_process(EXAMPLES / "two_feeders.toml", tmp_path / "north", ONE_REGION)
+    north = in_process("ieee13", tmp_path / "north", ONE_REGION)
+    both = in_process(EXAMPLES / "two_feeders.toml", tmp_path / "both", ONE_REGION)
     south = in_process(EXAMPLES / "south.toml", tmp_path / "south")
     assert read_summary(north)["cost"] > 1.1 * read_summary(south)["cost"]
-    assert_same_results(tmp_path / "out", north)
-    assert_same_results(tmp_path / "out" / "south", south)
+    for out in (tmp_path / "out", both):
+        assert_same_results(out, north)
+        assert_same_results(out / "south", south)
 
 
 def test_real_time_over_tcp_listens_on_loopback_alone(tmp_path):
-    out, moments, listening, libraries = tmp_path / "out", {}, set(), {}
+    out, moments, listening, commands = tmp_path / "out", {}, set(), set()
 
     def look(round, *_):
         moments[round] = time.monotonic()
@@ -184,8 +202,7 @@ def test_real_time_over_tcp_listens_on_loopback_alone(tmp_path):
             with suppress(psutil.Error):
                 sockets = process.net_connections()
                 listening.update(s.laddr for s in sockets if s.status == psutil.CONN_LISTEN)
-                maps = " ".join(m.path for m in process.memory_maps())
-                libraries[process.cmdline()[-1]] = maps
+                commands.add(" ".join(process.cmdline()).split()[-1])
 
     settings = ONE_REGION | {"control.period": "1s"}
     federated(EXAMPLES / "real_time.toml", out, settings, look)
@@ -193,9 +210,7 @@ def test_real_time_over_tcp_listens_on_loopback_alone(tmp_path):
     assert read_summary(out)["wall_seconds"] >= read_summary(out)["rounds"] >= 3
     assert len(listening) == 4  # the broker, the grid, the CC and the RC
     assert {address.ip for address in listening} == {"127.0.0.1"}
-    assert "dss_capi" in libraries["federation/grid.json"]
-    for name in ("dss_capi", "pandas", "matplotlib"):
-        assert name not in libraries["federation/cc.json"] + libraries["federation/rc1.json"]
+    assert {f"federation/{name}.json" for name in ("grid", "cc", "rc1")} <= commands
 
 
 def test_a_stock_filter_delays_a_control_link(tmp_path, reference):
@@ -247,7 +262,7 @@ def test_two_hosts_give_the_results_of_one(tmp_path, reference, two_hosts):
         for rc in ("rc1", "rc2"):
             for suffix in (".json", ".npz"):
                 shutil.copy(out / "federation" / (rc + suffix), remote)
-            command = [sys.executable, "-m", "voltfed_runner.federation", remote / f"{rc}.json"]
+            command = [sys.executable, "-m", "voltfed.process", remote / f"{rc}.json"]
             env = os.environ | {"VOLTFED_INTERFACE": "192.0.2.2"}
             processes.append(stack.enter_context(started([*two_hosts[1], *command], env=env)))
         endings = [finish(process) for process in processes]

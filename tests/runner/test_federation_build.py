@@ -10,8 +10,8 @@ import pytest
 
 from federation_support import EXAMPLES, posix_only
 from voltfed.errors import InputError
+from voltfed.process.running import run_process
 from voltfed_runner import api
-from voltfed_runner.federation import run_federate
 
 
 def entries(runner):
@@ -105,7 +105,7 @@ def test_arguments_stay_text_and_a_missing_program_is_looked_for_on_path(tmp_pat
 )
 def test_a_damaged_config_is_bad_input(tmp_path, capsys, text, words):
     (tmp_path / "grid.json").write_text(text)
-    assert run_federate(tmp_path / "grid.json") == 2
+    assert run_process(tmp_path / "grid.json", {}) == 2
     error = capsys.readouterr().err
     assert "grid.json" in error and words in error
 
@@ -113,7 +113,8 @@ def test_a_damaged_config_is_bad_input(tmp_path, capsys, text, words):
 @pytest.mark.parametrize(
     ("table", "expected"),
     [
-        ({}, {"grid", "cc"}),
+        ({}, {"grid"}),
+        ({"direct": False}, {"grid", "cc"}),
         ({"listeners": False}, set()),
         ({"start": ["grid", "rc*"]}, {"grid"}),
         ({"broker": "127.0.0.1"}, set()),

@@ -120,7 +120,7 @@ def test_helics_is_never_torn_down_under_a_query(toys):
 def test_the_message_format_is_the_documented_one():
     data = b"VFD1" + struct.pack("<III3s2dII1s", 2, 3, 2, b"a/b", 1.5, -2.0, 1, 0, b"c")
     assert encode({"a/b": np.array([1.5, -2.0]), "c": np.empty(0)}) == data
-    packet = decode(data, {"a/b", "c"}, "end")
+    packet = decode(data, {"a/b", "c"}, "to the endpoint end")
     assert {key: vector.tolist() for key, vector in packet.items()} == {"a/b": [1.5, -2], "c": []}
 
 
@@ -129,14 +129,14 @@ def test_a_damaged_message_is_refused_or_keeps_its_shape():
     twice = b"VFD1" + struct.pack("<I", 2) + 2 * struct.pack("<II1s", 1, 0, b"c")
     for bad in [*(data[:n] for n in range(len(data))), data + b"\0", twice, b"200000+0.0j"]:
         with pytest.raises(MessageError, match="to the endpoint end"):
-            decode(bad, {"a/b", "c"}, "end")
+            decode(bad, {"a/b", "c"}, "to the endpoint end")
     rng = np.random.default_rng(1)
     refused = 0
     for _ in range(2000):
         damaged = bytearray(data)
         damaged[rng.integers(len(data))] = rng.integers(256)
         try:
-            packet = decode(bytes(damaged), {"a/b", "c"}, "end")
+            packet = decode(bytes(damaged), {"a/b", "c"}, "to the endpoint end")
         except MessageError:
             refused += 1
         else:

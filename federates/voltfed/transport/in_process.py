@@ -1,34 +1,99 @@
-"""The transport with no broker: it wakes parties in time order and hands their messages over."""
+"""The parties of one process: they are woken in time order, and handed each other's messages."""
 
 import heapq
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import count
 
 from threadpoolctl import threadpool_limits
 
 from voltfed.protocol.party import Packet, Party
 from voltfed.transport.links import Links
 
+_Inbox = dict[int, Packet]
+"""What has come for one party, by the place of its sender among that party's subscriptions."""
+_Route = tuple[_Inbox, int, str]
+"""A reader's inbox, the sender's place in it, and the key by which the reader knows the topic."""
 
-def run_in_process(parties: Sequence[Party]) -> None:
+
+def run_in_process(parties: Sequence[Party], prefixes: Sequence[str] = ()) -> None:
     """Run until every party has finished, with BLAS on one thread as in a federate."""
-    readers: dict[str, list[int]] = defaultdict(list)
-    for k, party in enumerate(parties):
-        for topic in party.subscribes:
-            readers[topic.key].append(k)
-    inboxes: list[dict[int, Packet]] = [{} for _ in parties]
-    links = [Links.into(party) for party in parties]
-    queue = sorted((p.wake_ns, k) for k, p in enumerate(parties) if p.wake_ns is not None)
+    scheduler = Scheduler(parties, prefixes)
     with threadpool_limits(1):
-        while queue:
-            now, sent = queue[0][0], []
-            while queue and queue[0][0] == now:
-                k = heapq.heappop(queue)[1]
-                inbox, inboxes[k] = list(inboxes[k].values()), {}
-                sent.append((k, parties[k].act(now, links[k].deliver(now, inbox))))
-                if (wake := parties[k].wake_ns) is not None:
-                    heapq.heappush(queue, (wake, k))
-            for sender, packet in sent:
-                for key, vector in packet.items():
-                    for reader in readers[key]:
-                        inboxes[reader].setdefault(sender, {})[key] = vector
+        while scheduler.wake_ns is not None:
+            scheduler.step()
+
+
+class Scheduler:
+    """Every transport fills inboxes through this class, so a party sees the same under each.
+
+    `prefixes` go in front of each party's keys, and keep several feeders apart. Without
+    `local_links`, what travels on a control link is left for the caller to carry.
+    """
+
+    def __init__(
+        self, parties: Sequence[Party], prefixes: Sequence[str] = (), local_links: bool = True
+    ) -> None:
+        self.wake_ns: int | None = None
+        """The earliest time that a party asks for; None once all have finished."""
+        self._parties = parties
+        self._inboxes: list[_Inbox] = [{} for _ in parties]
+        self._links = [Links.into(p) if p.impairment.faults else None for p in parties]
+        self._readers: dict[str, list[_Route]] = defaultdict(list)
+        self._due: dict[int, list[int]] = {}
+        self._times: list[int] = []
+        self._later_places = count(1 << 32)
+        prefixes = prefixes or [""] * len(parties)
+        for party, prefix, inbox in zip(parties, prefixes, self._inboxes, strict=True):
+            places: dict[str, int] = {}
+            for topic in party.subscribes:
+                place = places.setdefault(topic.sender, len(places))
+                self._readers[prefix + topic.key].append((inbox, place, topic.key))
+        self._routes = [
+            {
+                topic.key: self._readers[prefix + topic.key]
+                for topic in party.publishes
+                if local_links or not topic.receiver
+            }
+            for party, prefix in zip(parties, prefixes, strict=True)
+        ]
+        self._enqueue(range(len(parties)))
+
+    def step(self) -> dict[int, Packet]:
+        """Wake the parties that asked for `wake_ns`. Returns what each sent, by its index."""
+        now_ns, sent = heapq.heappop(self._times), {}
+        woken = self._due.pop(now_ns)
+        for k in woken:
+            box, links = self._inboxes[k], self._links[k]
+            inbox: Sequence[Packet] = [box[place] for place in sorted(box)]
+            box.clear()
+            sent[k] = self._parties[k].act(now_ns, links.deliver(now_ns, inbox) if links else inbox)
+        for k, packet in sent.items():
+            routes = self._routes[k]
+            for key, vector in packet.items():
+                for box, place, own_key in routes.get(key, ()):
+                    box.setdefault(place, {})[own_key] = vector
+        self._enqueue(woken)
+        return sent
+
+    def post(self, packet: Packet) -> None:
+        """Take values from elsewhere. Each replaces any of its topic that is still unread."""
+        for key, vector in packet.items():
+            for box, place, own_key in self._readers[key]:
+                box.setdefault(place, {})[own_key] = vector
+
+    def post_message(self, packet: Packet) -> None:
+        """Take a message from an endpoint, which stays a packet of its own."""
+        place = next(self._later_places)
+        for key, vector in packet.items():
+            for box, _, own_key in self._readers[key]:
+                box.setdefault(place, {})[own_key] = vector
+
+    def _enqueue(self, indices: Sequence[int]) -> None:
+        for k in indices:
+            if (wake_ns := self._parties[k].wake_ns) in self._due:
+                self._due[wake_ns].append(k)
+            elif wake_ns is not None:
+                self._due[wake_ns] = [k]
+                heapq.heappush(self._times, wake_ns)
+        self.wake_ns = self._times[0] if self._times else None

@@ -1,7 +1,7 @@
-"""Building a federation's folder, launching it, and starting one of its processes."""
+"""From studies to a layout of processes, to a built folder, to a run."""
 
-from voltfed_runner.federation.building import build, check
-from voltfed_runner.federation.launching import launch
-from voltfed_runner.federation.process import run_federate
-
-__all__ = ["build", "check", "launch", "run_federate"]
+STARTERS = {
+    "grid": "voltfed_runner.federation.grid:run_grid",
+    "monitor": "voltfed_runner.federation.supervisor:run_monitor",
+}
+"""The roles that read a scenario or write results, and so are run by this package."""

@@ -1,12 +1,7 @@
-"""``python -m voltfed_runner.federation CONFIG`` starts one process of a built folder."""
+"""``python -m voltfed_runner.federation CONFIG``: how voltfed 0.1.0's folders start a process."""
 
-import argparse
-import sys
-from pathlib import Path
-
-from voltfed_runner.federation.process import run_federate
+from voltfed.process.running import main
+from voltfed_runner.federation import STARTERS
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("python -m voltfed_runner.federation")
-    parser.add_argument("config", type=Path, help="a file such as DIR/federation/grid.json")
-    sys.exit(run_federate(parser.parse_args().config))
+    main("python -m voltfed_runner.federation", STARTERS)

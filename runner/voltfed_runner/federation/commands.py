@@ -10,8 +10,8 @@ import sysconfig
 from pathlib import Path, PurePosixPath
 
 from voltfed.errors import InputError
+from voltfed.process.config import SUPERVISED, Entry
 from voltfed.transport.helics.network import Network
-from voltfed_runner.federation.config import SUPERVISED, Entry
 from voltfed_runner.scenario.federation import ExtraFederate
 
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -22,7 +22,7 @@ _OR_NAMESAKE = '[ -x "$0" ] && exec "$0" "$@"; exec "${0##*/}" "$@"'
 
 def own_entry(label: str, config: PurePosixPath) -> Entry:
     """Starts one of voltfed's processes; `config` is relative to runner.json."""
-    words = [sys.executable, "-P", "-m", "voltfed_runner.federation", str(config)]
+    words = [sys.executable, "-P", "-m", "voltfed.process", str(config)]
     env = {SUPERVISED: "1"} | dict.fromkeys(_ONE_THREAD, "1")
     return Entry(name=label, directory=".", exec=_command(words), env=env)
 

@@ -8,14 +8,17 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, BinaryIO
 
 from voltfed.errors import RunError
-from voltfed_runner.federation import config as files
-from voltfed_runner.federation.building import built
-from voltfed_runner.federation.config import MONITOR, Entry
-from voltfed_runner.federation.status import identity
+from voltfed.process import config as files
+from voltfed.process.config import MONITOR, Entry
+from voltfed.process.running import OWN_STARTERS, Starter, run_process
+from voltfed.process.status import identity
+from voltfed_runner.federation.forking import Fork, can_fork
 from voltfed_runner.federation.supervisor import (
     POLL_S,
     SALVAGE_S,
@@ -26,48 +29,61 @@ from voltfed_runner.federation.supervisor import (
     wait_until,
 )
 from voltfed_runner.results.files import writing
-from voltfed_runner.results.folder import SUMMARY, mark_failed
-
-if TYPE_CHECKING:
-    from voltfed_runner.study import Study
+from voltfed_runner.study import Study
 
 OnProgress = Callable[[int, int, float, float, float], None]
 """Takes the round, the load step, the lowest and highest voltage in pu, and the cost."""
+OnDelay = Callable[[str], None]
+"""Takes a line that says whom the run is waiting for."""
 
 _LOG_TAIL_BYTES = 1 << 16
 
 
 def launch(
-    study: "Study", out: Path, *, resume: bool = False, on_progress: OnProgress | None = None
+    root: Path,
+    studies: dict[str, Study],
+    on_progress: OnProgress | None = None,
+    on_delay: OnDelay | None = None,
 ) -> None:
-    """Build the federation in `out`, which the caller has claimed, and run it to its end.
+    """Run the folder `root`, just built from the `studies` (by their grid's label), to its end.
 
     Raises RunError, with the message of the process at fault, if the run fails or is interrupted.
     """
-    try:
-        with built(study, out, resume=resume) as runner:
-            launcher = _Launcher(runner.parent)
-            launcher.run(on_progress)
-    except RunError as error:
-        if not (out / SUMMARY).exists():
-            mark_failed(out, str(error))
-        raise
+    _Launcher(root, studies, on_progress, on_delay).run()
+
+
+def _run_forked(config: Path, starters: dict[str, Starter]) -> int:
+    from voltfed.transport.helics.node import close_library
+
+    status = run_process(config, starters)
+    close_library()
+    return status
 
 
 class _Launcher:
-    def __init__(self, root: Path) -> None:
-        self._root = root
+    def __init__(
+        self,
+        root: Path,
+        studies: dict[str, Study],
+        on_progress: OnProgress | None,
+        on_delay: OnDelay | None,
+    ) -> None:
+        self._root, self._studies = root, studies
+        self._on_progress, self._on_delay = on_progress, on_delay
         config = files.read_config(root / files.FOLDER / f"{MONITOR}.json")
         self._own, self._roster = new_supervisor(root, config, "the launcher")
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._processes: dict[str, subprocess.Popen[bytes] | Fork] = {}
         self._children: list[tuple[int, float]] = []
+        self._forks = can_fork()
+        self._progress: list[Any] = []
+        self._delays: dict[str, str] = {}
 
-    def run(self, on_progress: OnProgress | None) -> None:
+    def run(self) -> None:
         with closing(self._own), interruptions() as interrupted:
             try:
                 for entry in self._roster.entries:
                     self._start(entry)
-                message = self._first_fault(on_progress, interrupted)
+                message = self._first_fault(interrupted)
             except RunError as error:
                 message = str(error)
             except BaseException as error:
@@ -79,42 +95,64 @@ class _Launcher:
             self._own.update(state="done")
 
     def _start(self, entry: Entry) -> None:
-        env = os.environ | entry.env
-        if entry.name == MONITOR:
-            env[files.SUPERVISED] = STAND_BY
-        # In a group of its own, a process hears of Ctrl-C from the launcher alone.
-        apart: dict[str, Any] = {"start_new_session": True}
-        if sys.platform == "win32":
-            apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+        env = entry.env | ({files.SUPERVISED: STAND_BY} if entry.name == MONITOR else {})
         path = self._log(entry.name)
         with writing(path), path.open("wb") as log:
             try:
-                process = subprocess.Popen(
-                    shlex.split(entry.exec),
-                    cwd=self._root / entry.directory,
-                    env=env,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    **apart,
-                )
+                start = self._fork if entry.ours and self._forks else self._spawn
+                process = start(entry, env, log)
             except (OSError, ValueError) as error:
                 raise RunError(f"{entry.name} could not be started: {error}") from error
         self._processes[entry.name] = process
         self._children.append(identity(process.pid))
         self._own.update(children=self._children)
 
-    def _first_fault(self, on_progress: OnProgress | None, interrupted: list[str]) -> str | None:
+    def _spawn(self, entry: Entry, env: dict[str, str], log: BinaryIO) -> subprocess.Popen[bytes]:
+        # In a group of its own, a process hears of Ctrl-C from the launcher alone.
+        apart: dict[str, Any] = {"start_new_session": True}
+        if sys.platform == "win32":
+            apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+        return subprocess.Popen(
+            shlex.split(entry.exec),
+            cwd=self._root / entry.directory,
+            env=os.environ | env,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            **apart,
+        )
+
+    def _fork(self, entry: Entry, env: dict[str, str], log: BinaryIO) -> Fork:
+        from voltfed_runner.federation.grid import run_grid
+
+        for starter in OWN_STARTERS.values():  # once here, and not in each process
+            import_module(starter.partition(":")[0])
+        words = shlex.split(entry.exec)
+        starters: dict[str, Starter] = {
+            "grid": partial(run_grid, study=self._studies.get(entry.name))
+        }
+        main = partial(_run_forked, self._root / words[-1], starters)
+        return Fork(main, " ".join(words[-5:]), self._root, env, log)
+
+    def _relay(self) -> None:
+        """Pass on what is new: the first grid's progress, and whom any process waits for."""
+        statuses = self._roster.statuses
+        grid = next((statuses[label] for label in self._studies if label in statuses), None)
+        if self._on_progress and grid and grid.progress != self._progress:
+            self._progress = grid.progress
+            self._on_progress(*grid.progress)
+        for label, status in statuses.items():
+            if self._on_delay and status.delay != self._delays.get(label, ""):
+                self._delays[label] = status.delay
+                self._on_delay(status.delay)
+
+    def _first_fault(self, interrupted: list[str]) -> str | None:
         roster = self._roster
-        shown: list[Any] = []
         while True:
             time.sleep(POLL_S)
             codes = {label: process.poll() for label, process in self._processes.items()}
             roster.refresh()
-            grid = roster.statuses.get("grid")
-            if on_progress and grid and grid.progress != shown:
-                shown = grid.progress
-                on_progress(*shown)
+            self._relay()
             if interrupted:
                 return interrupted[0]
             failure = roster.failure()

@@ -18,9 +18,9 @@ from threading import current_thread, main_thread
 import psutil
 
 from voltfed.errors import RunError
-from voltfed_runner.federation import config as files
-from voltfed_runner.federation.config import MONITOR, Config, Runner
-from voltfed_runner.federation.status import (
+from voltfed.process import config as files
+from voltfed.process.config import MONITOR, Config, Runner
+from voltfed.process.status import (
     SUPERVISOR,
     Status,
     StatusFile,
@@ -30,7 +30,7 @@ from voltfed_runner.federation.status import (
 )
 from voltfed_runner.results.folder import mark_failed
 
-POLL_S = 0.05
+POLL_S = 0.03
 SALVAGE_S = 6.0
 """How long the grids have to store their partial results before they are killed."""
 STAND_BY = "stand-by"
@@ -42,8 +42,8 @@ class Roster:
 
     def __init__(self, root: Path, config: Config, run: str) -> None:
         self.root = root
-        self.entries = files.read(Runner, root / files.RUNNER).federates
-        self.labels = [e.name for e in self.entries if e.ours and e.name != MONITOR]
+        self.entries = files.read(Runner, root / files.runner_file(config.host)).federates
+        self.labels = [e.name for e in self.entries if e.ours and e.name != config.on_host(MONITOR)]
         self.results = {
             k: root / folder for k, folder in config.results.items() if k in self.labels
         }
@@ -89,7 +89,7 @@ class Roster:
 def new_supervisor(root: Path, config: Config, name: str) -> tuple[StatusFile, Roster]:
     run = secrets.token_hex(8)
     roster = Roster(root, config, run)
-    return StatusFile(root, SUPERVISOR, name, run), roster
+    return StatusFile(root, config.on_host(SUPERVISOR), name, run), roster
 
 
 def wait_until(condition: Callable[[], bool], seconds: float) -> None:
@@ -136,7 +136,7 @@ def kill_trees(children: Iterable[tuple[int, float]]) -> None:
 def run_monitor(root: Path, config: Config) -> None:
     if os.environ.get(files.SUPERVISED) == STAND_BY:
         return _stand_by(root, config)
-    own, roster = new_supervisor(root, config, "the monitor")
+    own, roster = new_supervisor(root, config, config.name)
     with interruptions() as interrupted:
         message = _first_fault(roster, config.network.start_s, interrupted)
         if message is None:

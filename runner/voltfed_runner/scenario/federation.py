@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from voltfed_runner.scenario.base import Name, Seconds, Section
 
@@ -24,6 +24,12 @@ def _matching(pattern: str, advice: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _process_count(value: object) -> object:
+    if value != "auto" and not (type(value) is int and value >= 1):
+        raise ValueError(f'write a whole number from 1, or "auto", not {value!r:.60}')
+    return value
+
+
 Host = Annotated[
     str,
     _matching(
@@ -38,6 +44,8 @@ Prefix = Annotated[
 FileName = Annotated[
     str, _matching(r"\w([\w.-]{0,62}\w)?", "write up to 64 letters, digits and _ . -")
 ]
+Port = Annotated[int, Field(ge=1024, le=65000)]
+Processes = Annotated[int | Literal["auto"], BeforeValidator(_process_count)]
 Deadline = Annotated[Seconds, Field(gt=0)]
 
 
@@ -79,12 +87,27 @@ class OtherFeeder(Section):
     """Its name prefix; the folder's name and a slash if not given."""
 
 
+class OtherHost(Section):
+    """A further machine. It runs some of the parties under a broker of its own."""
+
+    name: FileName
+    """Names its runner file, runner.NAME.json."""
+    address: Host
+    """The address on which it listens, and by which the root broker reaches it."""
+    start: tuple[Name, ...] = Field(min_length=1)
+    """Which parties it runs, by name or pattern. Each goes to the first host that names it."""
+    port: Port | None = None
+    """Its broker's port, if that is not to be the root broker's."""
+    processes: Processes | None = None
+    """Takes the place of federation.processes on this host."""
+
+
 class Federation(Section):
     """How the federates reach each other, and which are started."""
 
     broker: Host | None = None
     """The host of a broker that someone else runs. Without it, voltfed starts one."""
-    port: int | None = Field(default=None, ge=1024, le=65000)
+    port: Port | None = None
     """The broker's port. A free one for voltfed's broker, HELICS's default for an outside one."""
     core: Literal["zmq", "zmq_ss", "tcp", "tcp_ss"] = "zmq"
     """The HELICS core type, which must be the broker's."""
@@ -104,10 +127,17 @@ class Federation(Section):
     """How many federates that are started elsewhere voltfed's broker waits for."""
     listeners: bool | None = None
     """The grid and the CC each join as two federates, which is faster. By default they do so only
-    where voltfed starts both them and the broker."""
+    where it helps, and where voltfed starts both them and the broker."""
+    processes: Processes | None = None
+    """How many processes host a feeder's controllers. "auto" shares this machine's cores among
+    the feeders. Without it, each controller has its own. The results do not depend on it."""
+    direct: bool | None = None
+    """Over ideal links, controllers send each other their frames as HELICS commands, with no time
+    grant for each. By default they do so where this scenario starts all of them."""
     deadlines: Deadlines = Deadlines()
     federates: tuple[ExtraFederate, ...] = ()
     feeders: tuple[OtherFeeder, ...] = ()
+    hosts: tuple[OtherHost, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -115,6 +145,18 @@ class Federation(Section):
             raise ValueError("wait_for is for voltfed's own broker; tell yours with --federates")
         if self.wait_for and self.port is None:
             raise ValueError("wait_for needs a port, or the others cannot find the broker")
+        if self.hosts and self.port is None and self.broker is None:
+            raise ValueError("hosts need a port, or their brokers cannot find the root broker")
+        places = [(self.broker or self.interface, self.port)]
+        for host in self.hosts:
+            if host.address == "0.0.0.0" or (host.address, host.port or self.port) in places:
+                raise ValueError(f"hosts, {host.name}: give it an address or a port of its own")
+            if _is_loopback(places[0][0]) and not _is_loopback(host.address):
+                raise ValueError(
+                    f"hosts, {host.name}: it cannot reach a broker on {places[0][0]}; set "
+                    "interface, or broker, to the address by which it reaches that host"
+                )
+            places.append((host.address, host.port or self.port))
         if self.interface == "0.0.0.0":
             raise ValueError("interface must be the one address by which others reach this host")
         remote = self.broker is not None and not _is_loopback(self.broker)

@@ -13,7 +13,10 @@ from voltfed.transport.helics.watchdog import Watchdog
 def run_broker(
     watchdog: Watchdog, expected: Sequence[str], unnamed: int, on_listening: Callable[[], None]
 ) -> None:
-    """Serve one federation of the federates `expected` and `unnamed` more, until it ends."""
+    """Serve the federates `expected` and `unnamed` more, until the federation ends.
+
+    For the root broker they include those that join through the brokers of other hosts.
+    """
     network = watchdog.network
     count = len(expected) + unnamed
     expected = [name for name in expected if not name.endswith(LISTENER)]
@@ -31,22 +34,33 @@ def run_broker(
     options += " --terminate_on_error"
     handle = lib.helicsCreateBroker(network.core.encode(), b"", options.encode(), error)
     if error.error_code:
-        raise RunError(f"cannot listen at {network.address}: {text(error.message)}")
+        task = "join the broker" if network.parent else "listen"
+        raise RunError(f"cannot {task} at {network.address}: {text(error.message)}")
     node = Node(handle, is_broker=True)
 
-    def absentees() -> str | None:
+    def latecomers() -> list[str]:
         joined = node.names("federates", network.silence_s)
         if joined is None or len(joined) >= count:
-            return None
-        joined = {name.removesuffix(LISTENER) for name in joined}
+            return []
         missing = [name for name in expected if name not in joined]
+        return missing or ["a federate that is started elsewhere"]
+
+    def absentees() -> str | None:
+        if not (missing := latecomers()):
+            return None
+        joined = node.names("federates", network.silence_s) or set()
+        joined = {name.removesuffix(LISTENER) for name in joined}
         return (
-            f"{', '.join(missing) or 'a federate that is started elsewhere'} did not join within "
+            f"{', '.join(missing)} did not join within "
             f"{network.start_s:g} s (federation.deadlines.start); "
             f"{len(joined)} of {cores} did: {', '.join(sorted(joined))}"
         )
 
-    watchdog.node, watchdog.peers, watchdog.absentees = node, None, absentees
+    if network.parent:
+        watchdog.peers = expected
+    else:
+        watchdog.peers, watchdog.absentees, watchdog.latecomers = None, absentees, latecomers
+    watchdog.node = node
     watchdog.waiting()
     on_listening()
     while not lib.helicsBrokerWaitForDisconnect(handle, 100, error):

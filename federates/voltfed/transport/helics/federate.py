@@ -1,4 +1,4 @@
-"""Run a party as a HELICS federate."""
+"""Run one party, or several, as a HELICS federate."""
 
 import time
 from collections.abc import Collection, Sequence
@@ -10,16 +10,19 @@ from helics import HelicsFederateFlag, ffi, lib
 from threadpoolctl import threadpool_limits
 
 from voltfed.errors import RunError
-from voltfed.protocol.party import Party
-from voltfed.transport.helics.network import LISTENER, TCP_MESSAGE_BYTES, Placement
+from voltfed.protocol.party import Packet, Party
+from voltfed.protocol.timing import Timing
+from voltfed.protocol.topics import GRID
+from voltfed.transport.helics.direct import DirectFrames, carries_frames
+from voltfed.transport.helics.network import LISTENER, Placement
 from voltfed.transport.helics.node import Node, RemoteError, new_error, text
 from voltfed.transport.helics.ports import Ports
 from voltfed.transport.helics.watchdog import Watchdog
-from voltfed.transport.links import Links
+from voltfed.transport.in_process import Scheduler
 from voltfed.units import NS_PER_S
 
 _UNHEARD_FIRST, _UNHEARD_AGAIN = 3, 500
-"""After so many wakes with an empty inbox, a federate asks whether its peers are still there."""
+"""After so many reads that bring nothing, a federate asks whether its peers are still there."""
 
 
 class Extension(Protocol):
@@ -42,13 +45,15 @@ class Federate:
     """Joins the broker when it is made, so that even a party that fails to load is heard.
 
     Use it inside the watchdog's `with` block. The federate takes the watchdog's name. With
-    `listener`, a second federate on its core holds the party's subscriptions.
+    `listener`, a second federate on its core holds the subscriptions.
     """
 
     def __init__(self, watchdog: Watchdog, placement: Placement, listener: bool = False) -> None:
         self._watchdog = watchdog
         self._placement = placement
         self._error = error = new_error()
+        self._granted_s = 0.0
+        self._unheard = 0
         network = watchdog.network
         network.check_interface()
         names = [watchdog.name, watchdog.name + LISTENER][: 1 + listener]
@@ -71,65 +76,108 @@ class Federate:
         self._node = watchdog.node = Node(core)
         watchdog.working()
 
-    def run(self, party: Party, extensions: Sequence[Extension] = ()) -> None:
-        """Wake the party at each time it asks for, and leave the federation when it is done."""
-        watchdog, placement = self._watchdog, self._placement
-        ports, links = self._start(party, extensions), Links.into(party)
-        begun, granted_s, unheard = time.monotonic(), 0.0, 0
+    def run(
+        self,
+        parties: Sequence[Party],
+        extensions: Sequence[Extension] = (),
+        direct: Timing | None = None,
+    ) -> None:
+        """Wake the parties at each time they ask for, and leave the federation when all are done.
+
+        With `direct`, the timing of controllers in lock step, frames go as `DirectFrames`. The
+        federate then reads once a period, in slot 1, and keeps that grant through the exchanges.
+        Afterwards it publishes what they produced, each vector at the time of its own slot.
+        """
+        watchdog, placement, own = self._watchdog, self._placement, self._handles[0]
+        frames = DirectFrames(own, self._node, watchdog, placement, parties) if direct else None
+        ports = self._start(parties, extensions, frames)
+        scheduler = Scheduler(parties, local_links=placement.transport == "values")
+        begun, read_ns = time.monotonic(), -1
+        held: list[tuple[int, Packet]] = []
         with threadpool_limits(1):  # the federates already fill the machine's cores
-            while (now_ns := party.wake_ns) is not None:
-                wanted_s = placement.offset_s + now_ns / NS_PER_S
-                if wanted_s > granted_s:
-                    granted_s = self._advance(wanted_s)
+            while (now_ns := scheduler.wake_ns) is not None:
+                due_ns = direct.at(now_ns // direct.period_ns, 1) if direct else now_ns
+                if due_ns > read_ns:
+                    self._publish(ports, held)
+                    self._advance(read_ns := due_ns)
+                    self._read(ports, scheduler)
                 if placement.real_time:
-                    self._sleep_until(begun + wanted_s)
+                    self._sleep_until(begun + placement.offset_s + now_ns / NS_PER_S)
+                for packet in frames.receive(now_ns) if frames else ():
+                    scheduler.post(packet)
                 watchdog.working()
-                inbox = ports.receive()
                 for extension in extensions:
                     extension.before(now_ns)
-                ports.send(party.act(now_ns, links.deliver(now_ns, inbox)))
+                sent = scheduler.step()
+                if frames:
+                    frames.send(now_ns, sent)
+                if packet := ports.wanted(sent.values()):
+                    held.append((now_ns, packet))
                 for extension in extensions:
                     extension.after(now_ns)
-                unheard = 0 if inbox else unheard + 1
-                if unheard % _UNHEARD_AGAIN == _UNHEARD_FIRST and party.wake_ns is not None:
-                    self._check_present(ports.needs())
+        self._publish(ports, held)
+        if frames:
+            frames.finish()
         watchdog.check()
         watchdog.waiting()
         for handle in reversed(self._handles):
             lib.helicsFederateDisconnect(handle, ffi.NULL)
 
-    def _start(self, party: Party, extensions: Sequence[Extension]) -> Ports:
-        watchdog, network, prefix = self._watchdog, self._watchdog.network, self._placement.prefix
-        endpoints = self._placement.transport == "endpoints"
-        # One publication to several subscribers travels as one message with a copy for each.
-        max_bytes = TCP_MESSAGE_BYTES // 4 if network.core.startswith("tcp") else None
-        ports = Ports(self._handles[0], self._handles[-1], party, prefix, endpoints, max_bytes)
+    def _read(self, ports: Ports, scheduler: Scheduler) -> None:
+        values, messages = ports.receive()
+        scheduler.post(values)
+        for message in messages:
+            scheduler.post_message(message)
+        if self._unheard % _UNHEARD_AGAIN == _UNHEARD_FIRST and not (values or messages):
+            self._check_present(ports.needs())
+        self._unheard = 0 if values or messages else self._unheard + 1
+
+    def _publish(self, ports: Ports, held: list[tuple[int, Packet]]) -> None:
+        for time_ns, packet in held:
+            self._advance(time_ns)
+            ports.send(packet)
+        held.clear()
+
+    def _start(
+        self, parties: Sequence[Party], extensions: Sequence[Extension], frames: DirectFrames | None
+    ) -> Ports:
+        watchdog, network, placement = self._watchdog, self._watchdog.network, self._placement
+        own, *listeners = self._handles
+        bypass = carries_frames if frames else lambda _: False
+        ports = Ports(own, self._handles[-1], parties, placement, network, bypass)
         for extension in extensions:
-            extension.register(self._wrapped, prefix)
+            extension.register(self._wrapped, placement.prefix)
         needs = ports.needs()
 
-        def absentees() -> str | None:
+        def latecomers() -> dict[str, list[str]]:
+            """Each with what it is to offer. Another federate may offer that in its place."""
             found = [self._ask(what) for what in ("federates", "publications", "endpoints")]
-            coming = {peer: names for peer, names in needs.items() if prefix + peer not in found[0]}
-            missing = self._missing(coming, found[1] | found[2])
+            offered = found[1] | found[2]
+            coming = {peer: names for peer, names in needs.items() if peer not in found[0]}
+            return _absent(coming, offered)
+
+        def absentees() -> str | None:
+            missing = _missing(latecomers())
             return missing and f"{missing} after {network.start_s:g} s (federation.deadlines.start)"
 
-        watchdog.peers = None if party.name == "grid" else [prefix + peer for peer in needs]
-        watchdog.absentees = absentees
+        peers = [*needs, *(frames.neighbours if frames else ())]
+        watchdog.peers = None if parties[0].name == GRID else peers
+        watchdog.absentees, watchdog.latecomers = absentees, latecomers
         watchdog.waiting()
-        own, *listeners = self._handles
         for handle in listeners:  # neither gets in before both have asked
             lib.helicsFederateEnterInitializingModeAsync(handle, self._error)
         lib.helicsFederateEnterInitializingMode(own, self._error)
         for handle in listeners:
             lib.helicsFederateEnterInitializingModeComplete(handle, self._error)
         self._check()
-        watchdog.absentees = None
+        watchdog.absentees = watchdog.latecomers = None
         watchdog.working()
-        present = ports.connected_keys() | (self._ask("endpoints") if endpoints else set())
-        if missing := self._missing(needs, present):
+        endpoints = self._ask("endpoints") if placement.transport == "endpoints" else set()
+        if missing := _missing(_absent(needs, ports.connected_keys() | endpoints)):
             raise RunError(missing)
-        ports.publish_catalogue()
+        if frames:
+            frames.greet()
+        ports.publish_catalogues()
         for extension in extensions:
             extension.initialize()
         watchdog.waiting()
@@ -144,17 +192,19 @@ class Federate:
         clone = lib.helicsFederateClone(self._handles[0], self._error)
         return helics.HelicsCombinationFederate(clone)
 
-    def _advance(self, time_s: float) -> float:
+    def _advance(self, time_ns: int) -> None:
+        time_s = self._placement.offset_s + time_ns / NS_PER_S
+        if time_s <= self._granted_s:
+            return
         self._watchdog.waiting()
         for handle in self._handles:  # the listener last: it waits for those who wait for the first
             granted_s = lib.helicsFederateRequestTime(handle, time_s, self._error)
             self._check()
             if granted_s > helics.HELICS_TIME_MAXTIME / 2:
-                ended = f"the broker ended the federation before {self._watchdog.name} was done"
-                raise RemoteError(self._node.last_words() or ended)
+                raise self._node.ended_early(self._watchdog.name)
             if abs(granted_s - time_s) > 1e-6:
                 raise RunError(f"asked for time {time_s} s and was granted {granted_s} s")
-        return time_s
+        self._granted_s = time_s
 
     def _sleep_until(self, moment: float) -> None:
         """Ends early with the federation; the next request for time then says why."""
@@ -166,23 +216,29 @@ class Federate:
     def _ask(self, question: str) -> set[str]:
         return self._node.names(question, self._watchdog.network.silence_s) or set()
 
-    def _missing(self, needs: dict[str, list[str]], present: Collection[str]) -> str | None:
-        gaps = []
-        for peer, names in needs.items():
-            if absent := [name for name in names if name not in present]:
-                more = f" and {len(absent) - 3} more" if len(absent) > 3 else ""
-                who = self._placement.prefix + peer
-                gaps.append(f"{who} is missing: no federate offers {', '.join(absent[:3])}{more}")
-        return "; ".join(gaps) or None
-
     def _check_present(self, peers: Collection[str]) -> None:
         """HELICS grants every request once a peer has left, so a party could wait for ever."""
+        if not peers:
+            return
         federates = self._node.federates(self._watchdog.network.silence_s) or {}
         for peer in peers:
-            if federates.get(self._placement.prefix + peer) is False:
-                raise RunError(f"{self._placement.prefix}{peer} left before the run was over")
+            if federates.get(peer) is False:
+                raise RunError(f"{peer} left before the run was over")
 
     def _check(self) -> None:
         self._watchdog.check()
         if self._error.error_code:
             raise RemoteError(self._node.last_words() or text(self._error.message))
+
+
+def _absent(needs: dict[str, list[str]], present: Collection[str]) -> dict[str, list[str]]:
+    gaps = {peer: [name for name in names if name not in present] for peer, names in needs.items()}
+    return {peer: names for peer, names in gaps.items() if names}
+
+
+def _missing(absent: dict[str, list[str]]) -> str | None:
+    gaps = []
+    for peer, names in absent.items():
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        gaps.append(f"{peer} is missing: no federate offers {', '.join(names[:3])}{more}")
+    return "; ".join(gaps) or None

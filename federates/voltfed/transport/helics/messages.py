@@ -37,11 +37,11 @@ def encode(packet: Packet) -> bytes:
     return b"".join(parts)
 
 
-def decode(data: bytes, keys: Container[str], endpoint: str) -> Packet:
-    """The vectors in a message that came to `endpoint`, which carries only the topics `keys`."""
+def decode(data: bytes, keys: Container[str], where: str) -> Packet:
+    """The vectors in a message that may hold only the topics `keys`. `where` is for errors."""
 
     def malformed(cause: str) -> MessageError:
-        return MessageError(f"a message of {len(data)} bytes to the endpoint {endpoint} {cause}")
+        return MessageError(f"a message of {len(data)} bytes {where} {cause}")
 
     if len(data) < _HEADER.size or not data.startswith(_MAGIC):
         raise malformed(f"does not start with {_MAGIC.decode()} and a count")

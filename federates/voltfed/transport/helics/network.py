@@ -2,10 +2,10 @@
 
 import os
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-from voltfed.errors import InputError
+from voltfed.errors import InputError, RunError
 
 DEFAULT_PORTS = {"zmq": 23404, "zmq_ss": 23414, "tcp": 24160, "tcp_ss": 33133}
 
@@ -28,6 +28,11 @@ class Placement:
     offset_s: float = 0.0
     real_time: bool = False
     transport: Literal["values", "endpoints"] = "values"
+    homes: dict[str, str] = field(default_factory=dict)
+    """The federate that hosts each party, where that is not named as the party is."""
+
+    def home(self, party: str) -> str:
+        return self.homes.get(party, self.prefix + party)
 
 
 @dataclass(frozen=True)
@@ -42,18 +47,23 @@ class Network:
     work_s: float = 600.0
     silence_s: float = 30.0
     wait_s: float | None = None
+    parent: tuple[str, int] | None = None
+    """For the broker of a further host: the host and the port of the root broker."""
 
     @property
     def address(self) -> str:
-        return f"{self.broker}:{self.port}"
+        """Of the broker that this process joins, or of the root broker itself."""
+        host, port = self.parent or (self.broker, self.port)
+        return f"{host}:{port}"
 
     def core_options(self) -> str:
         """The init string of a core that joins this network."""
         return f"--broker={self.broker} --brokerport={self.port} {self._socket_options()}"
 
     def broker_options(self) -> str:
+        above = "--broker={} --brokerport={}".format(*self.parent) if self.parent else "--root"
         # HELICS's own choice of ports for the cores depends on where the broker's port lies.
-        return f"--root --port={self.port} --portstart={self.port + 2} {self._socket_options()}"
+        return f"{above} --port={self.port} --portstart={self.port + 2} {self._socket_options()}"
 
     def port_count(self, federates: int) -> int:
         """How many ports, from `port` up, the broker and its federates take."""
@@ -70,6 +80,14 @@ class Network:
         if self.core.startswith("tcp"):
             options += f" --maxsize={TCP_MESSAGE_BYTES} --reuse_address"
         return options
+
+    def fits(self, size: int) -> bool:
+        """One publication to several subscribers travels as one message with a copy for each."""
+        return size <= TCP_MESSAGE_BYTES // 4 or not self.core.startswith("tcp")
+
+    def check_size(self, what: str, size: int) -> None:
+        if not self.fits(size):
+            raise RunError(f"{what} has {size:,} bytes, too many for a tcp core; use zmq")
 
     def check_interface(self) -> None:
         if not can_listen(self.interface, 0):

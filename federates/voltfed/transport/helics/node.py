@@ -21,6 +21,11 @@ def new_error() -> Any:
     return ffi.new("HelicsError *", lib.helicsErrorInitialize())
 
 
+def close_library() -> None:
+    """What an orderly exit does: a core's last messages are sent before the process ends."""
+    lib.helicsCloseLibrary()
+
+
 def text(pointer: Any) -> str:
     return ffi.string(pointer).decode(errors="replace") if pointer else ""
 
@@ -52,6 +57,11 @@ class Node:
         errors = (log for log in logs if log["level"] == _ERROR_LEVEL)
         # A tcp core also logs a failed send to a federate that has just left in good order.
         return next((log["message"] for log in errors if "commERROR" not in log["header"]), None)
+
+    def ended_early(self, name: str) -> RemoteError:
+        """The error of the federate `name`, once the federation has ended without it."""
+        plain = f"the broker ended the federation before {name} was done"
+        return RemoteError(self.last_words() or plain)
 
     def ask(self, target: str, question: str, patience_s: float) -> Any:
         """The answer to a HELICS query, parsed, or None if none comes in time."""

@@ -1,135 +1,156 @@
-"""A party's publications, inputs and endpoints on its federate.
+"""A federate's publications, inputs and endpoints.
 
 Vectors go through the C calls with NumPy's buffers, which skips a Python list of each.
 """
 
 import json
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from helics import HelicsDataType, HelicsHandleOption, ffi, lib
 
 from voltfed.errors import RunError
-from voltfed.protocol.party import Packet, Party
+from voltfed.protocol.party import Packet, Party, Topic
 from voltfed.transport.helics.messages import decode, describe, encode, endpoint_name
+from voltfed.transport.helics.network import Network, Placement
 from voltfed.transport.helics.node import new_error, text
 
 _DOUBLES = ffi.typeof("double[]")
+_CONNECTIONS = int(HelicsHandleOption.CONNECTIONS)
+_Link = tuple[str, str]
+"""The party that owns an endpoint, and the party at the other end."""
 
 
 class Ports:
-    """With `endpoints`, a topic that has a receiver reaches it as part of a message.
+    """What the parties of one federate exchange with the rest of the federation.
 
-    `listener` takes the subscriptions, and may be `federate` itself.
+    `listener` takes the subscriptions, and may be `federate` itself. With endpoints, a topic that
+    has a receiver reaches it as part of a message. The topics that `bypass` picks reach their
+    readers in another way, and are published only for any federate that looks on.
     """
 
     def __init__(
         self,
         federate: Any,
         listener: Any,
-        party: Party,
-        prefix: str,
-        endpoints: bool,
-        max_bytes: int | None,
+        parties: Sequence[Party],
+        placement: Placement,
+        network: Network,
+        bypass: Callable[[Topic], bool],
     ) -> None:
-        self._federate = federate
-        self._party = party
-        self._prefix = prefix
-        self._max_bytes = max_bytes
+        self._federate, self._placement, self._network = federate, placement, network
+        self._prefix = prefix = placement.prefix
         self._error = new_error()
+        publishes = [topic for party in parties for topic in party.publishes]
+        subscribes = {topic.key: topic for party in parties for topic in party.subscribes}
+        here, endpoints = {party.name for party in parties}, placement.transport == "endpoints"
 
         self._publications = {}
-        for topic in party.publishes:
-            handle = self._publication(topic.key, HelicsDataType.VECTOR, topic.unit)
-            info = json.dumps(describe(topic, prefix)).encode()
-            lib.helicsPublicationSetInfo(handle, info, self._error)
-            self._publications[topic.key] = handle
-        self._catalogue = self._publication(f"{party.name}/topics", HelicsDataType.STRING, "")
+        self._catalogues = []
+        for party in parties:
+            entries = [json.dumps(describe(topic, prefix)) for topic in party.publishes]
+            for topic, entry in zip(party.publishes, entries, strict=True):
+                handle = self._publication(topic.key, HelicsDataType.VECTOR, topic.unit)
+                lib.helicsPublicationSetInfo(handle, entry.encode(), self._error)
+                self._publications[topic.key] = handle
+            catalogue = self._publication(f"{party.name}/topics", HelicsDataType.STRING, "")
+            self._catalogues.append((catalogue, f"[{', '.join(entries)}]".encode()))
+        self._bypassed = [topic.key for topic in publishes if bypass(topic)]
+        self._unwatched: set[str] = set()
 
-        self._inputs: dict[str, dict[str, Any]] = defaultdict(dict)
-        self._link_keys: dict[str, set[str]] = defaultdict(set)
-        for topic in party.subscribes:
-            if endpoints and topic.receiver == party.name:
-                self._link_keys[topic.sender].add(topic.key)
-            else:
-                self._inputs[topic.sender][topic.key] = lib.helicsFederateRegisterSubscription(
+        self._inputs: list[tuple[Topic, Any]] = []
+        self._link_keys: dict[_Link, set[str]] = defaultdict(set)
+        for topic in subscribes.values():
+            if endpoints and topic.receiver:
+                self._link_keys[topic.receiver, topic.sender].add(topic.key)
+            elif topic.sender not in here and not bypass(topic):
+                handle = lib.helicsFederateRegisterSubscription(
                     listener, self._full(topic.key), b"", self._error
                 )
+                self._inputs.append((topic, handle))
                 self._check(f"subscribe to {prefix}{topic.key}")
 
-        self._receivers = {t.key: t.receiver for t in party.publishes if endpoints and t.receiver}
+        self._links = {t.key: (t.sender, t.receiver) for t in publishes if endpoints and t.receiver}
         self._endpoints = {}
-        for peer in dict.fromkeys([*self._link_keys, *self._receivers.values()]):
-            name = endpoint_name(party.name, peer)
-            self._endpoints[peer] = lib.helicsFederateRegisterGlobalEndpoint(
-                federate, self._full(name), b"voltfed", self._error
+        for link in dict.fromkeys([*self._link_keys, *self._links.values()]):
+            self._endpoints[link] = lib.helicsFederateRegisterGlobalEndpoint(
+                federate, self._full(endpoint_name(*link)), b"voltfed", self._error
             )
-            self._check(f"register the endpoint {prefix}{name}")
+            self._check(f"register the endpoint {prefix}{endpoint_name(*link)}")
 
     def needs(self) -> dict[str, list[str]]:
-        """The full names of the publications and endpoints that each other party must have."""
-        optional = {topic.key for topic in self._party.subscribes if topic.optional}
-        needs = {
-            peer: [self._prefix + key for key in keys if key not in optional]
-            for peer, keys in self._inputs.items()
-        }
-        for peer in self._endpoints:
-            needs.setdefault(peer, []).append(self._prefix + endpoint_name(peer, self._party.name))
+        """The full names of the publications and endpoints that each other federate must have."""
+        needs: dict[str, list[str]] = {}
+        for topic, _ in self._inputs:
+            names = needs.setdefault(self._placement.home(topic.sender), [])
+            if not topic.optional:
+                names.append(self._prefix + topic.key)
+        for owner, peer in self._endpoints:
+            names = needs.setdefault(self._placement.home(peer), [])
+            names.append(self._prefix + endpoint_name(peer, owner))
         return needs
 
     def connected_keys(self) -> set[str]:
         """The full keys of the inputs that have a publisher."""
         return {
-            self._prefix + key
-            for inputs in self._inputs.values()
-            for key, handle in inputs.items()
-            if lib.helicsInputGetOption(handle, HelicsHandleOption.CONNECTIONS)
+            self._prefix + topic.key
+            for topic, handle in self._inputs
+            if lib.helicsInputGetOption(handle, _CONNECTIONS)
         }
 
-    def publish_catalogue(self) -> None:
-        topics = json.dumps([describe(t, self._prefix) for t in self._party.publishes]).encode()
-        if self._max_bytes is None or len(topics) <= self._max_bytes:
-            lib.helicsPublicationPublishString(self._catalogue, topics, self._error)
-            self._check("publish its topics")
+    def publish_catalogues(self) -> None:
+        while self._catalogues:
+            handle, topics = self._catalogues.pop()
+            if self._network.fits(len(topics)):
+                lib.helicsPublicationPublishString(handle, topics, self._error)
+                self._check("publish its topics")
 
-    def receive(self) -> list[Packet]:
-        inbox = []
-        for inputs in self._inputs.values():
-            packet = {
-                key: self._vector(handle)
-                for key, handle in inputs.items()
-                if lib.helicsInputIsUpdated(handle)
-            }
-            if packet:
-                inbox.append(packet)
-        for peer, handle in self._endpoints.items():
+    def receive(self) -> tuple[Packet, list[Packet]]:
+        """The values that were updated, and each endpoint message."""
+        values = {
+            topic.key: self._vector(handle)
+            for topic, handle in self._inputs
+            if lib.helicsInputIsUpdated(handle)
+        }
+        messages = []
+        for link, handle in self._endpoints.items():
             while lib.helicsEndpointHasMessage(handle):
                 message = lib.helicsEndpointGetMessage(handle)
                 size = lib.helicsMessageGetByteCount(message)
                 data = ffi.buffer(lib.helicsMessageGetBytesPointer(message), size)[:]
                 lib.helicsMessageFree(message)
-                name = self._prefix + endpoint_name(self._party.name, peer)
-                inbox.append(decode(data, self._link_keys[peer], name))
+                name = self._prefix + endpoint_name(*link)
+                messages.append(decode(data, self._link_keys[link], f"to the endpoint {name}"))
         self._check("read its inputs")
-        return inbox
+        self._unwatched = {
+            key
+            for key in self._bypassed
+            if not lib.helicsPublicationGetOption(self._publications[key], _CONNECTIONS)
+        }
+        return values, messages
+
+    def wanted(self, packets: Iterable[Packet]) -> Packet:
+        """What HELICS has a reader for among `packets`, as of the last `receive`."""
+        unwatched = self._unwatched
+        return {key: v for packet in packets for key, v in packet.items() if key not in unwatched}
 
     def send(self, packet: Packet) -> None:
-        messages: dict[str, Packet] = {}
+        messages: dict[_Link, Packet] = {}
         for key, values in packet.items():
             vector = np.ascontiguousarray(values, np.float64)
-            self._check_size(key, vector.nbytes)
+            self._network.check_size(key, vector.nbytes)
             lib.helicsPublicationPublishVector(
                 self._publications[key], ffi.from_buffer(_DOUBLES, vector), vector.size, self._error
             )
-            if key in self._receivers:
-                messages.setdefault(self._receivers[key], {})[key] = vector
-        for peer, message in messages.items():
-            data = encode(message)
-            target = endpoint_name(peer, self._party.name)
-            self._check_size(target, len(data))
+            if key in self._links:
+                messages.setdefault(self._links[key], {})[key] = vector
+        for (owner, peer), message in messages.items():
+            data, target = encode(message), endpoint_name(peer, owner)
+            self._network.check_size(target, len(data))
             lib.helicsEndpointSendBytesTo(
-                self._endpoints[peer], data, len(data), self._full(target), self._error
+                self._endpoints[owner, peer], data, len(data), self._full(target), self._error
             )
         self._check("send")
 
@@ -150,10 +171,6 @@ class Ports:
 
     def _full(self, key: str) -> bytes:
         return (self._prefix + key).encode()
-
-    def _check_size(self, key: str, size: int) -> None:
-        if self._max_bytes is not None and size > self._max_bytes:
-            raise RunError(f"{key} has {size:,} bytes, too many for a tcp core; use zmq")
 
     def _check(self, task: str) -> None:
         if self._error.error_code:

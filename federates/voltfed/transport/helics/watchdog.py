@@ -24,6 +24,8 @@ from voltfed.transport.helics.node import Node, RemoteError
 _TICK_S = 0.2
 _GRACE_S = 1.5
 """How long the main thread has to notice a fault before the process ends without it."""
+_DELAY_S = 4.0
+"""A wait is told after so long, and again each time that it has lasted as long again."""
 _SIGNALS = {signal.SIGINT: "interrupted (Ctrl-C)", signal.SIGTERM: "told to stop (SIGTERM)"}
 
 
@@ -58,6 +60,10 @@ class Watchdog:
         """The federates to check on while waiting; None for all."""
         self.absentees: Callable[[], str | None] | None = None
         """Until the federation starts: says who is missing, once the start deadline is past."""
+        self.latecomers: Callable[[], Collection[str]] | None = None
+        """Until the federation starts: the federates that are expected and have not joined."""
+        self.on_delay: Callable[[str], None] | None = None
+        """Hears whom the grid or a broker is waiting for, once that has taken a few seconds."""
         self._owner = owner
         self._doing = ("joining", 0)
         self._turn = 0
@@ -76,6 +82,11 @@ class Watchdog:
     def waiting(self) -> None:
         self._turn += 1
         self._doing = ("waiting", self._turn)
+
+    def listening(self) -> None:
+        """As `waiting`, in a call that does not return even when the federation has ended."""
+        self._turn += 1
+        self._doing = ("listening", self._turn)
 
     def check(self) -> None:
         if self.fault is not None:
@@ -170,6 +181,8 @@ class Watchdog:
                 self.fail(RemoteError(reason))
             elif (reason := self._overdue(doing[0], lasted_s)) is not None:
                 self.fail(RunError(reason))
+            elif doing[0] == "listening" and self.node and not self.node.connected:
+                self.fail(self.node.ended_early(self.name))
         if self.fault is not None and not self._over.wait(_GRACE_S):
             in_hand = self._salvaged
             self._salvage()
@@ -199,10 +212,11 @@ class Watchdog:
     def _probe(self) -> None:
         """Look at the rest of the federation whenever this process has waited for a while."""
         network, begun = self.network, time.monotonic()
+        told_at = begun
         pause_s = min(1.0, network.silence_s / 4, network.start_s / 4)
         while not self._over.wait(pause_s) and self.fault is None:
             (doing, lasted_s), node, absentees = self._timed, self.node, self.absentees
-            if node is None or doing[0] != "waiting" or lasted_s < pause_s:
+            if node is None or doing[0] not in ("waiting", "listening") or lasted_s < pause_s:
                 continue
             reason = self._silent(node)
             if reason is None and absentees is not None:
@@ -212,6 +226,20 @@ class Watchdog:
                 reason = self._slowest(node, network.wait_s)
             if reason is not None and self._doing is doing and not self._over.is_set():
                 self.fail(RunError(reason))
+            elif min(lasted_s, time.monotonic() - told_at) > _DELAY_S:
+                told_at = time.monotonic()
+                self._tell_delay(node, lasted_s)
+
+    def _tell_delay(self, node: Node, lasted_s: float) -> None:
+        if self.on_delay is None or self.peers is not None:
+            return
+        if self.latecomers is not None:
+            names, task = list(self.latecomers()), "join"
+        else:
+            names, task = self._holding(node), "advance"
+        if names:
+            more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+            self.on_delay(f"waiting for {', '.join(names[:3])}{more} to {task} ({lasted_s:.0f} s)")
 
     def _silent(self, node: Node) -> str | None:
         patience_s = self.network.silence_s
@@ -235,9 +263,15 @@ class Watchdog:
         return None
 
     def _slowest(self, node: Node, wait_s: float) -> str | None:
-        """Name the federates that hold a grant, and so have not asked for their next time."""
-        if self.peers is not None:
+        if self.peers is not None or self.latecomers is not None:
             return None
+        return (
+            f"{', '.join(self._holding(node)) or 'a federate'} has held {self.name} up for more "
+            f"than {wait_s:g} s (federation.deadlines.wait)"
+        )
+
+    def _holding(self, node: Node) -> list[str]:
+        """The federates that hold a grant, and so have not asked for their next time."""
         patience_s = self.network.silence_s
         holding = []
         federates = node.federates(patience_s) or {}
@@ -246,7 +280,4 @@ class Watchdog:
                 answer = node.ask(name, "global_time_debugging", patience_s)
                 if isinstance(answer, dict) and answer.get("granted_mode"):
                     holding.append(name.removesuffix(LISTENER))
-        return (
-            f"{', '.join(holding) or 'a federate'} has held {self.name} up for more than "
-            f"{wait_s:g} s (federation.deadlines.wait)"
-        )
+        return holding

@@ -24,6 +24,16 @@ INTERFACE = "VOLTFED_INTERFACE"
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
+def runner_file(host: str) -> str:
+    """The file that lists a host's processes. The first host has no name."""
+    return f"runner.{host}.json" if host else RUNNER
+
+
+def on_host(host: str, helper: str) -> str:
+    """The label of a process that each host has, such as its monitor."""
+    return f"{host}.{helper}" if host else helper
+
+
 class Entry(BaseModel):
     """A process in runner.json, as ``helics run`` reads it."""
 
@@ -53,18 +63,27 @@ class Config(BaseModel):
     role: Literal["monitor", "broker", "grid", "controller"]
     label: str
     """Its name in runner.json, and that of its log and status files."""
+    starter: str = ""
+    """The function that it runs, as ``module:name``, where that is not in this package."""
     party: str = ""
+    guests: list[str] = Field(default_factory=list)
+    """Further controllers that it hosts."""
+    host: str = ""
     root: str = ".."
     """The folder with runner.json, relative to this file."""
     network: Network
     placement: Placement = Placement()
     listener: bool = False
     """The party joins as two federates: see `LISTENER`."""
+    direct: bool = False
+    """Its controllers exchange frames with those of other processes as HELICS commands."""
     resume: bool = False
     copies: dict[str, str] = Field(default_factory=dict)
     """Where each file that the scenario names was copied to, relative to this file."""
     members: dict[str, list[str]] = Field(default_factory=dict)
     """For the broker: the HELICS names of the federates in each of our processes, by label."""
+    elsewhere: list[str] = Field(default_factory=list)
+    """For the root broker: the federates that join through the brokers of further hosts."""
     wait_for: int = Field(default=0, ge=0)
     results: dict[str, str] = Field(default_factory=dict)
     """For the monitor: each grid's result folder within the root, by label."""
@@ -72,7 +91,12 @@ class Config(BaseModel):
     @property
     def name(self) -> str:
         """What errors call it, and a federate's name in HELICS."""
-        return self.placement.prefix + self.party if self.party else f"the {self.role}"
+        if self.party:
+            return self.placement.prefix + self.party
+        return f"the {self.role} on {self.host}" if self.host else f"the {self.role}"
+
+    def on_host(self, helper: str) -> str:
+        return on_host(self.host, helper)
 
 
 def read(model: type[_Model], path: Path) -> _Model:

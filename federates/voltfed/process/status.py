@@ -13,10 +13,9 @@ from typing import Any, Literal
 
 import psutil
 
-from voltfed.errors import InputError
+from voltfed.errors import InputError, RunError
 from voltfed.lock import Lock
-from voltfed_runner.federation.config import FOLDER
-from voltfed_runner.results.files import writing
+from voltfed.process.config import FOLDER
 
 SUPERVISOR = "supervisor"
 _SIZE = 4096
@@ -38,6 +37,8 @@ class Status:
     """A grid has taken its result folder."""
     progress: list[Any] = field(default_factory=list)
     """A grid's latest round, step, lowest and highest voltage, and cost."""
+    delay: str = ""
+    """Whom it was last kept waiting by, and for how long."""
     children: list[tuple[int, float]] = field(default_factory=list)
     """What a launcher has started, as `identity` gives it."""
 
@@ -84,7 +85,7 @@ class StatusFile:
         self.status = Status(run, name, *identity(os.getpid()))
         self._guard = threading.Lock()
         self._size = _SIZE
-        with writing(path):
+        try:
             path.parent.mkdir(exist_ok=True)
             lock = Lock.take(path.with_suffix(".lock"))
             if lock is None:
@@ -92,6 +93,8 @@ class StatusFile:
             self._lock = lock
             self._file = path.open("wb", buffering=0)
             self._write()
+        except OSError as error:
+            raise RunError(f"cannot write {path}: {error.strerror or error}") from error
 
     def update(self, **changes: Any) -> None:
         """A failure is final."""

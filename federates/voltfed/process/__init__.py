@@ -1,0 +1,1 @@
+"""One process of a built folder: its config, its status, and its entry point."""

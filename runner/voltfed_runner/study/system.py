@@ -1,0 +1,123 @@
+"""Every feeder of a run: the scenario's own, and those of ``[[federation.feeders]]``."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from voltfed.errors import InputError
+from voltfed.parties.roles import controller_for
+from voltfed.process.config import FOLDER
+from voltfed.protocol.party import Topic
+from voltfed_runner.results.checkpoint import has_finished, load_checkpoint, stored_inputs
+from voltfed_runner.results.folder import PARQUET
+from voltfed_runner.scenario.loading import load_scenario
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.study.assembly import Study
+
+_OF_THE_MAIN_FEEDER = {"federates", "feeders"}
+"""The keys of ``[federation]`` that are not handed on to the other feeders."""
+
+
+@dataclass(frozen=True)
+class Member:
+    """One feeder of a system."""
+
+    study: Study
+    folder: str
+    """Within the output folder; empty for the main scenario."""
+    prefix: str
+
+    @property
+    def parties(self) -> list[str]:
+        return ["grid", *(spec.name for spec in self.study.controllers)]
+
+    @cached_property
+    def topics(self) -> list[Topic]:
+        """All that its parties publish."""
+        unobserved: Any = _Unobserved()
+        parties = [self.study.grid(unobserved), *map(controller_for, self.study.controllers)]
+        return [topic for party in parties for topic in party.publishes]
+
+    def label(self, party: str) -> str:
+        """What the runner file and ``federation.start`` call one of its parties."""
+        return f"{self.folder}.{party}" if self.folder else party
+
+
+class _Unobserved:
+    """The observer of a grid that is made only to be asked for its topics."""
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        return lambda *_, **__: None
+
+
+class System:
+    """Reads and checks every feeder, or raises InputError.
+
+    With `resume_from`, an output folder, each feeder goes on from its checkpoint there, and those
+    that have finished are left out. `say` hears of each feeder before it is read.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        resume_from: Path | None = None,
+        say: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self.scenario = scenario
+        self.members: list[Member] = []
+        self.notes: list[str] = []
+        """What was chosen or left out, which the user should know."""
+        feeders = list(_scenarios(scenario))
+        self.folders = [folder for folder, _, _ in feeders]
+        """Of every feeder, finished or not."""
+        extras = [extra.name for extra in scenario.federation.federates]
+        require_unique("subfolder", [FOLDER, PARQUET, *self.folders[1:], *extras])
+        require_unique("prefix", [prefix for _, prefix, _ in feeders])
+        for number, (folder, prefix, own) in enumerate(feeders, 1):
+            name = own.feeder.name or Path(str(own.feeder.master)).name
+            say(f"reading {name}" + (f", feeder {number} of {len(feeders)}" * (len(feeders) > 1)))
+            with _naming(folder):
+                self._add(own, folder, prefix, resume_from and resume_from / folder)
+        if resume_from and not self.members:  # says that the run has finished
+            load_checkpoint(resume_from, scenario.model_dump(mode="json"))
+
+    def _add(self, scenario: Scenario, folder: str, prefix: str, out: Path | None) -> None:
+        stored, place = scenario.model_dump(mode="json"), f"{folder}: " if folder else ""
+        if out and len(self.folders) > 1 and has_finished(out, stored):
+            Study(scenario, stored_inputs(out) or None)
+            self.notes.append(f"{place}This feeder had finished, and is not run again.")
+            return
+        study = Study(scenario, load_checkpoint(out, stored) if out else None)
+        self.members.append(Member(study, folder, prefix))
+        self.notes += [place + note for note in study.notes]
+
+
+def require_unique(what: str, names: list[str]) -> None:
+    for name, uses in Counter(name.casefold() for name in names).items():
+        if uses > 1:
+            raise InputError(f"federation: the {what} {name!r} is already taken")
+
+
+def _scenarios(main: Scenario) -> Iterator[tuple[str, str, Scenario]]:
+    """Each feeder's folder, prefix and scenario."""
+    table = main.federation
+    yield "", table.prefix, main
+    shared = table.model_dump(mode="json", exclude=_OF_THE_MAIN_FEEDER)
+    for other in table.feeders:
+        with _naming(other.folder):
+            scenario = load_scenario(str(other.scenario), {"federation": shared})
+        yield other.folder, other.prefix or f"{other.folder}/", scenario
+
+
+@contextmanager
+def _naming(folder: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not folder:
+            raise
+        raise InputError(f"federation.feeders, {folder}: {error}") from error
