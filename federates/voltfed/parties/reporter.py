@@ -1,20 +1,37 @@
 """Turns the plant's state into the records that an Observer gets."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
 import numpy as np
 
-from voltfed.arrays import Checkpoint, Floats
-from voltfed.network.area import Share
+from voltfed.arrays import Checkpoint, Complexes, Floats
+from voltfed.network.area import Area, Share
 from voltfed.network.monitors import DEAD_PU, Monitors
+from voltfed.network.outlook import Orders
+from voltfed.parties.answers import Answers
+from voltfed.parties.assessment import Assessor
+from voltfed.parties.flows import Flows, Network
 from voltfed.parties.records import Observer, RoundRecord, RunInfo, StepRecord
 from voltfed.plant.plant import Plant
+from voltfed.protocol.party import Packet
 from voltfed.units import NS_PER_S
 from voltfed.verdict import Verdict
 
 _STATUS = {Verdict.CONVERGED: "converged", Verdict.INFEASIBLE: "infeasible"}
+_STEPS_KEPT = 4
+"""How many load steps late a record can still be revised."""
+
+Record = TypeVar("Record", RoundRecord, StepRecord)
 
 
 class Reporter:
-    """With `local_control`, inverters follow their own curves, and what that costs is counted."""
+    """With `local_control`, inverters follow their own curves, and what that costs is counted.
+
+    The cost is a rate per hour: the devices' own, ``energy_price * head_kw``, ``loss_price *
+    losses_kw`` and the user's terms. Moves and the demand charge are terms of the bill alone.
+    """
 
     def __init__(
         self,
@@ -22,21 +39,43 @@ class Reporter:
         info: RunInfo,
         plant: Plant,
         monitors: Monitors,
+        areas: Sequence[tuple[Area, Share]],
+        assessor: Assessor,
         local_control: bool,
     ) -> None:
-        self._observer, self._info, self._plant = observer, info, plant
-        self._monitors = monitors.matrix(len(plant.v_pu)).astype(complex)
-        self._local_control = local_control
+        self._observer, self._plant, self._assessor = observer, plant, assessor
+        self._monitors, self._across = monitors, monitors.matrix(len(plant.v_pu)).astype(complex)
+        self._flows = Flows(plant.circuit.feeder, assessor, [share for _, share in areas])
+        is_store = ~np.isnan(plant.envelope.energy_kwh)
+        self._answers = Answers(areas, self._flows.rows_of, is_store)
+        self._own_costs = assessor.own_costs()
+        self._info = replace(
+            info,
+            limits=self._flows.limit_rows,
+            branches=self._flows.branches,
+            cost_terms=tuple(dict.fromkeys([*info.cost_terms, *self._own_costs])),
+        )
         self._is_pv = plant.circuit.kinds[plant.devices] == "pvsystem"
+        self._paid = self._is_pv & local_control
+        """The devices whose cost counts while there are no set-points."""
         self.duals = np.zeros((2, len(monitors.names)))
         self._first_pu = self._v_pu = self.duals[0]
-        self._cost, self._status = 0.0, "max_rounds"
+        self._setpoints = self._preferred = plant.setpoints
+        self._asked: Floats | None = None
+        self._device_cost = self._peak_kw = 0.0
+        self._positions = self._decided_positions()
+        self._kept: dict[int, tuple[Network, Orders, float]] = {}
+        """By load step: its network, its orders, and the peak import before it."""
+        self._status, self._any_infeasible = "max_rounds", False
         self.rounds = self._rounds_before = 0
-        self._any_infeasible = False
 
     @property
     def step_has_round(self) -> bool:
         return self.rounds > self._rounds_before
+
+    @property
+    def _orders(self) -> Orders:
+        return getattr(self._plant, "orders", Orders())
 
     def start(self) -> None:
         self._observer.start(self._info)
@@ -45,52 +84,148 @@ class Reporter:
         for own, side in zip(self.duals, duals.reshape(2, -1), strict=True):
             own[share.monitors] = side
 
+    def take_results(self, packet: Packet) -> None:
+        self._answers.take(packet)
+
+    def _limited_pu(self, v_pu: Complexes) -> Floats:
+        sizes = abs(self._across @ v_pu)
+        sizes[sizes < DEAD_PU] = np.nan
+        return sizes
+
     def round(self, step: int, time_ns: int, solved: bool) -> None:
         plant = self._plant
-        v_pu = abs(self._monitors @ plant.v_pu)
-        v_pu[(v_pu < DEAD_PU) | (not solved)] = np.nan
+        v_pu = self._limited_pu(plant.v_pu) if solved else np.full(len(self._v_pu), np.nan)
         self._first_pu = self._first_pu if self.step_has_round else v_pu
-        self._v_pu, self._setpoints = v_pu, plant.setpoints
-        self._preferred, self._cost = plant.fleet.state.preferred, 0.0
+        self._v_pu, self._preferred = v_pu, plant.fleet.state.preferred
+        self._setpoints = plant.delivered() if solved else plant.setpoints
+        self._asked = plant.setpoints if plant.controlled else None
         if plant.controlled:
-            self._cost = float(plant.fleet.cost(plant.setpoints).sum())
-        elif solved:
-            self._setpoints = plant.delivered()
+            self._device_cost = float(plant.fleet.cost(self._setpoints).sum())
+        else:
             self._preferred = np.where(self._is_pv[:, None], self._preferred, self._setpoints)
-            if self._local_control:
-                self._cost = float(plant.fleet.cost(self._setpoints)[self._is_pv].sum())
+            paid = solved and self._paid.any()
+            self._device_cost = plant.fleet.cost(self._setpoints)[self._paid].sum() if paid else 0.0
+        cost = self._device_cost
+        if solved and self._own_costs:
+            self._own_costs = self._assessor.own_costs()
+            cost += sum(self._own_costs.values())
+        if solved and self._info.priced:
+            cost += self._network_cost(plant.v_pu, plant.circuit.head_kva())
         self.rounds += 1
-        self._observer.round(RoundRecord(self.rounds, step, time_ns / NS_PER_S, v_pu, self._cost))
+        self._observer.round(RoundRecord(self.rounds, step, time_ns / NS_PER_S, v_pu, float(cost)))
+
+    def _network_cost(self, v_pu: Complexes, head_kva: complex) -> float:
+        orders, losses_kw = self._orders, 0.0
+        if orders.loss_price:
+            *_, losses_kw = self._flows.loading(
+                Network(self._assessor.conductor_change(), {}), v_pu
+            )
+        return orders.energy_price * head_kva.real + orders.loss_price * losses_kw
 
     def step(self, step: int, verdict: Verdict) -> None:
-        plant = self._plant
-        switchgear, head = plant.circuit.switchgear, plant.circuit.head_kva()
+        plant, info = self._plant, self._info
+        switchgear, head_kva = plant.circuit.switchgear, plant.circuit.head_kva()
         self._status = _STATUS.get(verdict, "max_rounds")
         self._any_infeasible |= verdict == Verdict.INFEASIBLE
+        self._kept[step] = self._flows.network(), self._orders, self._peak_kw
+        self._kept.pop(step - _STEPS_KEPT, None)
+        self._peak_kw = max(self._peak_kw, head_kva.real)
+        planned = self._answers.read(step)
         record = StepRecord(
             step=step,
             time_s=step * plant.step_ns / NS_PER_S,
             duration_s=plant.step_ns / NS_PER_S,
             rounds=self.rounds - self._rounds_before,
             status=self._status,
-            cost=self._cost,
             v_limits_pu=plant.limits,
             v_first_pu=self._first_pu if self.step_has_round else self._v_pu,
             v_pu=self._v_pu,
             setpoints=self._setpoints,
             preferred=self._preferred,
+            asked=self._asked,
             dual_lower=self.duals[0].copy(),
             dual_upper=self.duals[1].copy(),
             energy_kwh=plant.envelope.energy_kwh.copy(),
-            head_kw=head.real,
-            head_kvar=head.imag,
-            losses_kw=plant.circuit.losses_kw(),
             tap_operations=switchgear.tap_operations,
             capacitor_operations=switchgear.capacitor_operations,
+            positions=self._all_positions(),
+            prices=self._answers.prices.copy() if info.price_nodes.names else None,
+            planned=planned,
+            notes=tuple(getattr(plant, "notices", ())),
+            **self._measured(step, plant.v_pu, head_kva, self._costs(), self._answers.multipliers),
         )
         switchgear.tap_operations = switchgear.capacitor_operations = 0
         self._rounds_before = self.rounds
         self._observer.step(record)
+
+    def _all_positions(self) -> Floats:
+        return self._plant.positions() if self._info.stepped.names else np.zeros(0)
+
+    def _decided_positions(self) -> Floats:
+        """(K,) in whole steps."""
+        stepped = getattr(self._plant, "stepped", ())
+        values = self._plant.positions() if stepped else ()
+        return np.array([own.nearest(v) for own, v in zip(stepped, values, strict=True)], float)
+
+    @property
+    def _hours(self) -> float:
+        """Of a load step. A snapshot's cost is a rate, so it counts as one hour."""
+        return self._plant.step_ns / NS_PER_S / 3600 or 1.0
+
+    def _costs(self) -> dict[str, float]:
+        """The terms that do not follow from the voltages."""
+        plant, costs = self._plant, dict.fromkeys(self._info.cost_terms, 0.0)
+        costs["quadratic"] = float(self._device_cost)
+        if "price" in costs and self._device_cost:
+            away_kw = abs(self._setpoints - self._preferred)[:, 0]
+            costs["price"] = float(plant.fleet.state.price @ away_kw)
+            costs["quadratic"] = max(costs["quadratic"] - costs["price"], 0.0)
+        if "moves" in costs:
+            before, self._positions = self._positions, self._decided_positions()
+            each = [own.move_cost for own in plant.stepped]
+            costs["moves"] = float(abs(self._positions - before) @ each) / self._hours
+        for name, rate in self._own_costs.items():
+            costs[name] += rate
+        return costs
+
+    def _measured(
+        self, step: int, v_pu: Complexes, head_kva: complex, costs: dict, multipliers: Floats
+    ) -> dict[str, Any]:
+        """The fields of a StepRecord that follow from the voltages and the head power."""
+        network, orders, peak_kw = self._kept[step]
+        loading, branch_kw, losses_kw = self._flows.loading(network, v_pu)
+        rates = {
+            "energy": orders.energy_price * head_kva.real,
+            "losses": orders.loss_price * losses_kw,
+            "demand": orders.demand_price * max(head_kva.real - peak_kw, 0.0) / self._hours,
+        }
+        costs = {term: rates.get(term, rate) for term, rate in costs.items()}
+        fields = {
+            "cost": sum(rate for term, rate in costs.items() if term not in ("moves", "demand")),
+            "costs": costs,
+            "head_kw": head_kva.real,
+            "head_kvar": head_kva.imag,
+            "losses_kw": losses_kw,
+            "loading": loading,
+            "branch_kw": branch_kw,
+            "limits": self._flows.limits(network, v_pu, head_kva, multipliers),
+        }
+        if self._info.four_wire:
+            fields["v_ground_pu"] = self._monitors.to_ground_pu(v_pu)
+            fields["v_neutral_pu"] = self._monitors.neutral_pu(v_pu)
+        return fields
+
+    def revised(self, record: Record, v_pu: Complexes, head_kva: complex) -> Record:
+        """A recent record, with node voltages (N,) and a head power that were measured elsewhere.
+
+        A round keeps its cost.
+        """
+        if isinstance(record, RoundRecord):
+            return replace(record, v_pu=self._limited_pu(v_pu))
+        limits = record.limits
+        multipliers = limits.dual_upper - limits.dual_lower if limits else np.zeros(0)
+        fields = self._measured(record.step, v_pu, head_kva, record.costs, multipliers)
+        return replace(record, v_pu=self._limited_pu(v_pu), **fields)
 
     def finish(self) -> None:
         series = "infeasible" if self._any_infeasible else "completed"
@@ -100,12 +235,16 @@ class Reporter:
         self._observer.checkpoint(state)
 
     def state(self) -> Checkpoint:
-        return {
+        return self._answers.state() | {
             "duals": self.duals.copy(),
             "counts": np.array([self.rounds, self._any_infeasible]),
+            "billed": np.append(self._peak_kw, self._positions),
         }
 
     def restore(self, state: Checkpoint) -> None:
         self.duals[:] = state["duals"]
         self.rounds = self._rounds_before = int(state["counts"][0])
         self._any_infeasible = bool(state["counts"][1])
+        self._answers.restore(state)
+        if "billed" in state:
+            self._peak_kw, self._positions = float(state["billed"][0]), state["billed"][1:]

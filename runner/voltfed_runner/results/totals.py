@@ -88,8 +88,8 @@ class Totals:
             "before_limit_max_pu": limits_pu[1],
         }
         m, d = len(info.nodes), len(info.devices)
-        voltages = ("v_pu", "v_before_pu", "v_min", "v_max", "v_first_min", "v_first_max")
-        voltages += ("v_ground_pu", "v_neutral_pu", "v_neutral_max") * info.four_wire
+        voltages = ["v_pu", "v_before_pu", "v_min", "v_max", "v_first_min", "v_first_max"]
+        voltages += ["v_ground_pu", "v_neutral_pu", "v_neutral_max"] * info.four_wire
         duals = ("dual_lower", "dual_upper", "dual_lower_max", "dual_upper_max")
         self.nodes: Columns = {
             **{name: np.full(m, np.nan) for name in voltages},
