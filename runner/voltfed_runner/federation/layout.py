@@ -89,7 +89,7 @@ class Layout:
         by_host: dict[str | None, list[str]] = defaultdict(list)
         for party in _depth_first(member) if sizes else ():
             by_host[places[member.folder, party]].append(party)
-        groups = [(GRID,)]
+        groups: list[tuple[str, ...]] = [(GRID,)]
         for host, parties in by_host.items():
             sharing = {f for (f, party), at in places.items() if at == host and party != GRID}
             count = self._process_count(host, len(sharing)) or len(parties)
