@@ -1,15 +1,22 @@
 """Read a user's text file, whatever program saved it."""
 
 import codecs
+import io
 import re
 import stat
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
+from typing import IO, Any
 
 from voltfed.errors import InputError
 
 MAX_FILE_BYTES = 512 * 2**20
+MAX_STREAMED_BYTES = 32 * 2**30
+"""Of a file that is read block by block."""
 
+_HEAD_LINES = 20  # so that even the widest table has some rows below its header
 _MARKS = (  # UTF-32 comes first: its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,7 +26,7 @@ _MARKS = (  # UTF-32 comes first: its little-endian mark starts with that of UTF
 )
 
 
-def check_file(path: Path) -> None:
+def check_file(path: Path, most_bytes: int = MAX_FILE_BYTES) -> None:
     """Refuse what is missing, is no regular file (a pipe would never end) or is too large."""
     try:
         status = path.stat()
@@ -30,18 +37,19 @@ def check_file(path: Path) -> None:
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a device or a pipe"
         raise InputError(f"{path}: this is {kind}, not a file")
-    if status.st_size > MAX_FILE_BYTES:
+    if status.st_size > most_bytes:
         raise InputError(
             f"{path}: the file has {status.st_size / 2**20:,.0f} MiB; "
-            f"the limit is {MAX_FILE_BYTES // 2**20} MiB"
+            f"the limit is {most_bytes // 2**20:,} MiB"
         )
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a file that passes `check_file`."""
-    check_file(path)
+def read_bytes(path: Path, first: int | None = None) -> bytes:
+    """The content of a file that passes `check_file`, or the `first` bytes of a streamed one."""
+    check_file(path, MAX_STREAMED_BYTES if first else MAX_FILE_BYTES)
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(first)
     except OSError as error:
         raise _unreadable(path, error) from None
 
@@ -55,10 +63,50 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return decode(read_bytes(path), path, encoding)
 
 
+def utf8_blocks(path: Path, encoding: str | None, head: int, size: int) -> Iterator[bytes]:
+    """What `read_text` gives, as UTF-8, in blocks of whole CSV rows: one of about `head` bytes,
+    and then ones of about `size`. After the first, lines may also end as `\\r\\n`."""
+    start = read_bytes(path, head)
+    if len(start) < head:
+        yield decode(start, path, encoding).encode()
+        return
+    encoding = _encoding(start, encoding)
+    try:
+        with path.open("rb") as raw:
+            file: IO[Any] = raw
+            if (encoding or "").startswith(("utf-16", "utf-32")):
+                file, encoding = io.TextIOWrapper(raw, encoding), "utf-8"
+            yield decode(_rows(file, head, _HEAD_LINES), path, encoding).encode()
+            while block := _rows(file, size, 1):
+                plain = block.isascii() and block.endswith(b"\n")
+                yield block if plain else decode(block, path, encoding).encode()
+    except (OSError, UnicodeError) as error:
+        raise _unreadable(path, error) from None
+
+
+def _rows(file: IO[Any], size: int, lines: int) -> bytes:
+    """`size` characters and `lines` lines more, and further if that ends inside quotes."""
+
+    def as_bytes(part: str | bytes) -> bytes:
+        return part.encode() if isinstance(part, str) else part
+
+    block = b"".join(map(as_bytes, [file.read(size), *islice(file, lines)]))
+    if b'"' in block and block.count(b'"') % 2:
+        for line in map(as_bytes, islice(file, _HEAD_LINES)):
+            block += line
+            if line.count(b'"') % 2:
+                break
+    return block
+
+
+def _encoding(data: bytes, stated: str | None) -> str | None:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    return marked or stated or _unmarked_utf16(data)
+
+
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     """What `read_text` makes of `data`, the content of the file `path`."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data)
+    encoding = _encoding(data, encoding)
     try:
         text = data.decode(encoding) if encoding else _utf8_or_windows(data)
     except LookupError:

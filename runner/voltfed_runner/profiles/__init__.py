@@ -1,6 +1,6 @@
-"""Load and generation profiles from CSV and Parquet files."""
+"""Meter exports and other profiles, from CSV files, Parquet files and workbooks."""
 
-from voltfed_runner.profiles.reading import read_profile
+from voltfed_runner.profiles.reading import read_profile, read_series
 from voltfed_runner.profiles.table import ProfileTable
 
-__all__ = ["ProfileTable", "read_profile"]
+__all__ = ["ProfileTable", "read_profile", "read_series"]

@@ -1,131 +1,116 @@
-"""Find the table in a CSV file: its delimiter, its header and its rows."""
+"""Read a CSV file: find its delimiter, and cut its rows into cells.
+
+The first block of a file is read by rules that forgive what people and spreadsheets do to one.
+Arrow parses each further block, and only a block that Arrow refuses goes by those rules too.
+"""
 
 import csv
 import io
 import re
-from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from voltfed.errors import InputError
-from voltfed_runner.profiles.sheet import DATUM, Column, Sheet, check_size, names_time, split_unit
-from voltfed_runner.scenario.profiles import Profile
+from voltfed.text import utf8_blocks
+from voltfed_runner.profiles.header import CUT, SAMPLE, Header, find_header
+from voltfed_runner.profiles.sheet import Sheet, Source, check_size
+from voltfed_runner.scenario.profiles import TableFile
 
-_CUT = "\x1f"  # stands between cells, once quotes and the file's own delimiter are dealt with
-_BLANK = _CUT + " \t\xa0"
-_SAMPLE = 200  # rows that decide the layout
+HEAD_BYTES = 2**20
+BLOCK_BYTES = 8 * 2**20  # large enough that a year's timestamps come many times in each
+
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
-_SPACED_CLOCK = re.compile(rf"{_CUT}(?=[ap]m\b)|(?<=[-/.]\d\d){_CUT}(?=\d\d?:)", re.IGNORECASE)
+_SPACED_CLOCK = re.compile(rf"{CUT}(?=[ap]m\b)|(?<=[-/.]\d\d){CUT}(?=\d\d?:)", re.IGNORECASE)
 
 
-def read_csv(text: str, spec: Profile) -> Sheet:
-    path = spec.file
+def open_csv(spec: TableFile, find: Callable[..., Header] = find_header) -> Source:
+    blocks = utf8_blocks(spec.file, spec.encoding, HEAD_BYTES, BLOCK_BYTES)
+    text = next(blocks).decode()
     if declared := _DECLARED.match(text):  # Excel's hint
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = _delimiter(text, spec)
-    lines = _split(text, delimiter, path)
-    filled = [index for index, line in enumerate(lines) if line.strip(_BLANK)]
-    top = [[cell.strip() for cell in lines[index].split(_CUT)] for index in filled[:_SAMPLE]]
-    headings, skipped, width = _header(top, spec)
-    body = [index for index in filled[skipped:] if not lines[index].startswith("# ")]
-    check_size(path, len(body), width)
-    headings += [""] * (width - len(headings))
+    lines = _split(text, delimiter, spec.file)
+    header = find(lines, spec, delimiter)
+    head = header.sheet(lines[header.lines :], header.lines + 1)
+    check_size(spec.file, len(head.rows), len(head.columns))
+    # Arrow takes a quote for one only at the very start of a cell.
+    regular = delimiter != " " and delimiter.isascii() and f'{delimiter} "' not in text
 
-    rows = [lines[index] for index in body]
-    for at, row in enumerate(rows):
-        if row.count(_CUT) != width - 1:
-            cells = row.split(_CUT)
-            if any(cell.strip() for cell in cells[width:]):
-                raise InputError(
-                    f"{path}, row {body[at] + 1}, column {width + 1}: the row has more cells than "
-                    f"the table's {width} columns; a decimal comma needs quotes or semicolons"
-                )
-            rows[at] = _CUT.join((cells + [""] * width)[:width])
-    flat = pc.split_pattern(pa.array(rows, pa.large_string()), _CUT).flatten()
-    columns = [
-        Column(heading, at + 1, pc.utf8_trim_whitespace(flat.take(np.arange(at, len(flat), width))))
-        for at, heading in enumerate(headings)
-    ]
-    return Sheet(path, columns, np.array(body) + 1, delimiter)
+    def rest() -> Iterator[Callable[[], Sheet]]:
+        row = len(lines)
+        for block in blocks:
+            yield partial(_parse, block, header, row, regular)
+            row += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+    return Source(head, rest)
 
 
-def _delimiter(text: str, spec: Profile) -> str:
+def _parse(block: bytes, header: Header, first_row: int, regular: bool) -> Sheet:
+    if regular:
+        with suppress(pa.ArrowInvalid):
+            if columns := _arrow_columns(block, header):
+                return header.sheet_of(columns, np.arange(first_row, first_row + len(columns[0])))
+    lines = _split(block.decode().replace("\r\n", "\n"), header.delimiter, header.path, first_row)
+    return header.sheet(lines, first_row)
+
+
+def _arrow_columns(block: bytes, header: Header) -> list[pa.Array] | None:
+    """The block's trimmed cells, or None if its rows do not have the table's width."""
+    width = len(header.headings)
+    first_line = block[: block.find(b"\n")]
+    names = [f"f{at}" for at in range(first_line.count(header.delimiter.encode()) + 1)]
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(block),
+        pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=len(block) + 1, autogenerate_column_names=True
+        ),
+        pyarrow.csv.ParseOptions(delimiter=header.delimiter, ignore_empty_lines=False),
+        pyarrow.csv.ConvertOptions(
+            check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+        ),
+    )
+    trim = pc.ascii_trim_whitespace if block.isascii() else pc.utf8_trim_whitespace
+    columns = [trim(column).combine_chunks() for column in table.columns]
+    beyond = any(pc.any(pc.not_equal(cells, "")).as_py() for cells in columns[width:])
+    return None if beyond or len(columns) < width else columns[:width]
+
+
+def _delimiter(text: str, spec: TableFile) -> str:
     """The first candidate that most rows of data have. A comma may be a decimal mark instead."""
-    lines = islice(filter(str.strip, io.StringIO(text[:2_000_000])), _SAMPLE)
+    lines = islice(filter(str.strip, io.StringIO(text[:2_000_000])), SAMPLE)
     sample = [re.sub(r'"[^"]*"', "0", line.strip(" \n")) for line in lines]
     sample = sample[len(sample) // 2 :]
-    one_column = spec.interval is not None and spec.decimal == ","
+    one_column = getattr(spec, "interval", None) and spec.decimal == ","
     for candidate in "\t;|" if one_column else "\t;|, ":
         if 2 * sum(candidate in line for line in sample) > len(sample):
             return candidate
-    return _CUT if one_column else ","
+    return CUT if one_column else ","
 
 
-def _split(text: str, delimiter: str, path: Path) -> list[str]:
-    """The file's rows, with `_CUT` between their cells."""
+def _split(text: str, delimiter: str, path: Path, first_row: int = 1) -> list[str]:
+    """The file's rows, with `CUT` between their cells."""
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$|(?<=^#) +", "", text)
     if '"' not in text and delimiter != " ":
-        return text.replace(delimiter, _CUT).split("\n")
+        return text.replace(delimiter, CUT).split("\n")
     rows: list[str] = []
     # Padding after a closing quote is harmless, but the strict reader would refuse it.
     text = re.sub(rf'" +(?={re.escape(delimiter)}|\n|\Z)', '"', text) if delimiter != " " else text
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for cells in reader:
-            rows.append(_CUT.join(cells))
+            rows.append(CUT.join(cells))
     except csv.Error as error:
-        raise InputError(f"{path}, row {len(rows) + 1}: a quote is out of place: {error}") from None
+        row = first_row + len(rows)
+        raise InputError(f"{path}, row {row}: a quote is out of place: {error}") from None
+    rows += [""] * text.endswith("\n")  # as str.split gives
     return [_SPACED_CLOCK.sub(" ", row) for row in rows] if delimiter == " " else rows
-
-
-def _header(top: list[list[str]], spec: Profile) -> tuple[list[str], int, int]:
-    """The headings, how many of the `top` rows come before the data, and the table's width."""
-    data = [{at for at, cell in enumerate(row) if DATUM.fullmatch(cell)} for row in top]
-    lower_half = [columns for columns in data[len(top) // 2 :] if columns] or data
-    counts = Counter(at for columns in lower_half for at in columns)
-    usual = sorted(at for at, count in counts.items() if 2 * count >= len(lower_half))
-    if not usual:
-        raise InputError(f"{spec.file}: the file has no rows of numbers")
-
-    def names_the_time(row: list[str]) -> bool:
-        return any(names_time(cell) or cell.lower() == spec.time_column for cell in row)
-
-    def spans_the_table(row: list[str]) -> bool:  # pandas leaves its index without a heading
-        return all(at < len(row) and row[at] for at in usual[1:] or usual)
-
-    first = next(at for at, columns in enumerate(data) if usual[0] in columns)
-    for at, row in enumerate(top[:-1]):  # a title may begin with a date or a number too
-        if usual[0] not in data[at] and names_the_time(row) and spans_the_table(row):
-            first = next((below for below in range(at, len(top)) if usual[0] in data[below]), first)
-            break
-    above = [[row[0].removeprefix("#").strip(), *row[1:]] for row in top[:first]]
-    wide = [at for at, row in enumerate(above) if spans_the_table(row)]
-    choices = (
-        [at for at in wide if names_the_time(above[at])]
-        or [at for at, row in enumerate(above) if names_the_time(row) and not data[at]]
-        or [at for at in wide if not data[at]]
-        or [at for at in wide if all(above[at][column].isdecimal() for column in data[at])]
-    )
-    if not choices:  # what is as wide as the table and is no header is data, if damaged
-        first = wide[-1] if first - 1 in wide else first
-        return [], first, max(_width(row) for row in top[first:])
-    headings = [" ".join(cell.split()) for cell in above[choices[-1]]]
-    start = choices[-1] + 1
-    if start < first and not data[start]:  # a row of units
-        units = [cell.strip("()[]") for cell in above[start]] + [""] * len(headings)
-        headings = [
-            f"{heading} ({unit})" if unit and not split_unit(heading)[1] else heading
-            for heading, unit in zip(headings, units, strict=False)
-        ]
-        start += 1
-    return headings[: _width(headings)], start, _width(headings)
-
-
-def _width(row: list[str]) -> int:
-    return max((at + 1 for at, cell in enumerate(row) if cell), default=0)

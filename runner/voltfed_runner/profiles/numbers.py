@@ -8,14 +8,13 @@ import pyarrow.compute as pc
 
 from voltfed.arrays import Floats
 from voltfed_runner.profiles.sheet import Column, Sheet
-from voltfed_runner.scenario.profiles import Profile
+from voltfed_runner.scenario.profiles import TableFile
 
 MAX_MULTIPLIER = 100.0
 
 _MISSING = r"|-+|nan|#?n/?a|null|none"
+_USUALLY_MISSING = pa.array(["", "null", "n/a", "na", "-"])  # found faster than by the pattern
 _SPACES = " '\u2019\xa0\u202f\u2009"  # all of these group thousands somewhere
-_TO_KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
-_NOT_POWER = ("wh", "kwh", "mwh", "var", "kvar", "mvar", "kva", "mva")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -25,8 +24,10 @@ def _pattern(mark: str) -> str:
     return rf"[-+\x{{2212}}]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
 
 
-def decimal_mark(sheet: Sheet, values: list[Column], times: list[Column], spec: Profile) -> str:
-    """The mark that the scenario states, or else the one that the first telling cell has."""
+def decimal_mark(
+    sheet: Sheet, values: list[Column], times: list[Column], spec: TableFile
+) -> str | None:
+    """The mark that the scenario states or the first telling cell has; None if no cell tells."""
     if spec.decimal:
         return spec.decimal
     unsure = None
@@ -39,7 +40,7 @@ def decimal_mark(sheet: Sheet, values: list[Column], times: list[Column], spec: 
             return "." if point[telling].mean() >= 0.5 else ","
         for mark in ",.":  # what is left is like 1,234 or 1.234
             marked = point & np.asarray(pc.match_substring(column.cells, mark))
-            if marked.any() and column in values and spec.unit == "multiplier":
+            if marked.any() and column in values and getattr(spec, "unit", "") == "multiplier":
                 return mark  # no multiplier is in the thousands
             if marked.any() and not (mark == "." and sheet.delimiter in ", "):
                 unsure = unsure or sheet.error_at(
@@ -50,7 +51,7 @@ def decimal_mark(sheet: Sheet, values: list[Column], times: list[Column], spec: 
                 )
     if unsure:
         raise unsure
-    return "."
+    return None
 
 
 def is_numeric(column: Column) -> bool:
@@ -64,6 +65,9 @@ def read_numbers(sheet: Sheet, column: Column, mark: str) -> Floats:
     cells = column.cells
     if column.is_text:
         cells = _plain_numbers(cells, mark)
+    if cells is None:
+        absent = pc.is_in(pc.ascii_lower(column.cells), _USUALLY_MISSING)
+        cells = _plain_numbers(pc.if_else(absent, None, column.cells), mark)
     if cells is None:
         missing = column.matches(_MISSING)
         bad = ~(missing | column.matches(_pattern(mark)))
@@ -81,27 +85,22 @@ def read_numbers(sheet: Sheet, column: Column, mark: str) -> Floats:
 def _plain_numbers(cells: pa.Array, mark: str) -> pa.Array | None:
     """The quick way, for a column with no missing cells and no grouped digits."""
     if mark == ",":
-        if pc.any(pc.match_substring(cells, ".")).as_py():
+        valid, offsets, data = cells.buffers()
+        text = np.frombuffer(data or b"", np.uint8)
+        if (text == ord(".")).any():
             return None
-        cells = pc.replace_substring(cells, ",", ".")
+        text = text + (text == ord(",")) * np.uint8(ord(".") - ord(","))
+        buffers = [valid, offsets, pa.py_buffer(text)]
+        cells = pa.Array.from_buffers(cells.type, len(cells), buffers, offset=cells.offset)
     try:
         return cells.cast(pa.float64())
     except pa.ArrowInvalid:
         return None
 
 
-def read_values(sheet: Sheet, column: Column, mark: str, spec: Profile) -> Floats:
-    """A column of multipliers or of kW, with regard to the unit that its heading gives."""
-    unit = column.name if column.name in (*_TO_KW, *_NOT_POWER) else column.unit
-    if unit in _NOT_POWER:
-        raise sheet.error(f"column {column.label} is not a real power; give kW or multipliers")
-    if unit in _TO_KW and spec.unit != "kw":
-        raise sheet.error(f'column {column.label} is a power; set unit = "kw"')
-    if spec.unit == "kw":
-        if unit in ("%", "pu", "p.u."):
-            raise sheet.error(f'column {column.label} is not a power; set unit = "multiplier"')
-        return read_numbers(sheet, column, mark) * _TO_KW.get(unit, 1.0)
-    percent = np.full(len(column.cells), unit == "%")
+def read_shares(sheet: Sheet, column: Column, mark: str) -> Floats:
+    """A column of multipliers or power factors, which may be written as percentages."""
+    percent = np.full(len(column.cells), column.unit == "%")
     if column.is_text and (signed := np.asarray(pc.ends_with(column.cells, "%"))).any():
         column = replace(
             column, cells=pc.replace_substring_regex(column.cells, r"(\d)\PN?%$", r"\1")

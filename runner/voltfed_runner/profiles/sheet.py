@@ -2,18 +2,25 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from voltfed.arrays import Bools, Ints
 from voltfed.errors import InputError
 
-MAX_CELLS = 100_000_000
+MAX_CELLS = 400_000_000
+"""Of values held at once: 3.2 GB, or a year of half-hours for 22,000 meters."""
+_MOST_THREADS = 8  # each holds a block of the file in memory
+
+Result = TypeVar("Result")
 
 TIME_UNITS = {
     name: seconds
@@ -64,12 +71,24 @@ class Column:
         return split_unit(self.name)[1]
 
     @property
+    def words(self) -> set[str]:
+        """The words "read", "end" and "time" for "ReadEndTime" and for "read_end_time"."""
+        return set(
+            re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.heading).lower())
+        )
+
+    @property
     def label(self) -> str:
         return f'"{self.heading}"' if self.heading else str(self.number)
 
     @property
     def is_text(self) -> bool:
         return not pa.types.is_floating(self.cells.type)
+
+    def sample(self) -> list[str]:
+        """Up to about 200 cells from all over the column, as text."""
+        cells = self.cells[:: max(len(self.cells) // 200, 1)]
+        return [cell or "" for cell in cells.cast(pa.string()).to_pylist()]
 
     def matches(self, pattern: str) -> Bools:
         """Which cells of a text column the regular expression matches in full."""
@@ -117,6 +136,52 @@ class Sheet:
             )
         return found[0]
 
+    def only(self, columns: Sequence[Column], rows: Ints | None = None) -> "Sheet":
+        """These columns, which may be those of another block of the file, and these rows."""
+        by_number = {column.number: column for column in self.columns}
+        own = [by_number[column.number] for column in columns]
+        if rows is None:
+            return replace(self, columns=own)
+        taken = [replace(column, cells=column.cells.take(rows)) for column in own]
+        return replace(self, columns=taken, rows=self.rows[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A file's table in blocks of rows, so that a large file's text is never in memory at once."""
+
+    head: Sheet
+    """The first block, which shows the layout. It is all of a small file."""
+    rest: Callable[[], Iterable[Callable[[], Sheet]]] = tuple
+    """Gives, for each further block, the function that parses it."""
+
+    def map(self, work: Callable[[Sheet], Result]) -> list[Result]:
+        """`work` on each block that has rows, in order. Arrow lets the threads run at once."""
+
+        def run(parse: Callable[[], Sheet]) -> list[Result]:
+            return [work(block)] if len((block := parse()).rows) else []
+
+        results, threads = [work(self.head)], min(pa.cpu_count(), _MOST_THREADS)
+        with ThreadPoolExecutor(threads) as pool:
+            pending: deque[Future[list[Result]]] = deque()
+            for parse in self.rest():
+                pending.append(pool.submit(run, parse))
+                if len(pending) > threads:
+                    results += pending.popleft().result()
+            return results + [result for future in pending for result in future.result()]
+
+    def whole(self) -> Sheet:
+        return stack(self.map(lambda block: block))
+
+
+def stack(blocks: Sequence[Sheet]) -> Sheet:
+    """Blocks with the same columns, one below the other."""
+    columns = [
+        replace(column, cells=pa.concat_arrays([block.columns[at].cells for block in blocks]))
+        for at, column in enumerate(blocks[0].columns)
+    ]
+    return replace(blocks[0], columns=columns, rows=np.concatenate([b.rows for b in blocks]))
+
 
 def labels(columns: list[Column]) -> str:
     return ", ".join(column.label for column in columns[:8]) + (", ..." * (len(columns) > 8))
@@ -140,39 +205,3 @@ def check_size(path: Path, rows: int, columns: int) -> None:
         )
     if not rows:
         raise InputError(f"{path}: the file has no rows of data")
-
-
-def read_parquet(path: Path, data: bytes) -> Sheet:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(data))
-        check_size(path, file.metadata.num_rows, file.metadata.num_columns)
-        table = file.read()
-        columns = [
-            Column("" if name.startswith("__index_level_") else name.strip(), number, _plain(cells))
-            for number, (name, cells) in enumerate(
-                zip(table.column_names, table.columns, strict=True), 1
-            )
-            if not pa.types.is_nested(cells.type)
-        ]
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(f"{path}: cannot be read as Parquet: {error}") from None
-    return Sheet(path, columns, np.arange(1, table.num_rows + 1))
-
-
-def _plain(chunks: pa.ChunkedArray) -> pa.Array:
-    """Numbers as float64, and all else as a CSV file would spell it."""
-    cells, kind = chunks.combine_chunks(), chunks.type
-    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind):
-        return cells.cast(pa.float64(), safe=False)
-    if pa.types.is_duration(kind):
-        milliseconds = cells.cast(pa.duration("ms"), safe=False).cast(pa.int64())
-        cells = pc.binary_join_element_wise(milliseconds.cast(pa.string()), "ms", "")
-    elif pa.types.is_timestamp(kind) and kind.tz:
-        # Arrow on Windows has no zone database, so pandas works out the local times.
-        zoned = cells.to_pandas().dt
-        wall = zoned.tz_localize(None)
-        minutes = (wall - zoned.tz_convert(None)).dt.total_seconds().fillna(0).astype(int) // 60
-        zones = {m: f"{'-' if m < 0 else '+'}{abs(m) // 60}:{abs(m) % 60:02}" for m in set(minutes)}
-        parts = (pa.array(part).cast(pa.string()) for part in (wall, minutes.map(zones)))
-        cells = pc.binary_join_element_wise(*parts, "")
-    return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from voltfed.arrays import Floats
 from voltfed_runner.profiles.sheet import TIME_UNITS, Column, Sheet
-from voltfed_runner.scenario.profiles import Profile
+from voltfed_runner.scenario.profiles import TableFile
 
 DAY_S = 86400.0
 
@@ -49,8 +49,13 @@ class Stamps:
     """How far that clock was ahead of UTC, if the cells say."""
     dated: bool = True
 
+    @property
+    def is_local(self) -> bool:
+        """Whether these are dates on a clock that may change for daylight saving."""
+        return self.dated and self.offset_s is None
 
-def read_stamps(sheet: Sheet, column: Column, spec: Profile) -> Stamps:
+
+def read_stamps(sheet: Sheet, column: Column, spec: TableFile) -> Stamps:
     """Each distinct date, time of day and zone is parsed once: a year has few of each."""
     cells = pc.replace_substring_regex(column.cells, r"[\xa0\x{202f}]", " ")
     if re.match(_COMPACT, cells[0].as_py()):
@@ -75,27 +80,52 @@ def read_stamps(sheet: Sheet, column: Column, spec: Profile) -> Stamps:
     return Stamps(_days(sheet, column, dates, spec) * DAY_S + clock_s, offset_s)
 
 
-def utc_s(sheet: Sheet, column: Column, stamps: Stamps, timezone: str | None) -> Floats:
-    """Seconds on a clock that does not change for daylight saving."""
-    if stamps.offset_s is not None:
-        return stamps.wall_s - stamps.offset_s
-    if not (timezone and stamps.dated):
-        return stamps.wall_s
-    whole = np.floor(stamps.wall_s)
-    known = (whole > -2e9) & (whole < 9e9)
-    sheet.refuse(~known, column, "{cell} is outside the years that time zones are known for")
-    wall = pd.DatetimeIndex(whole.astype("datetime64[s]"))
-    summer, winter = (
-        wall.tz_localize(timezone, ambiguous=np.full(len(wall), dst), nonexistent="NaT")
-        for dst in (True, False)
-    )
-    sheet.refuse(summer.isna(), column, f"clocks in {timezone} skip {{cell}} for daylight saving")
-    early, late = np.sort([summer.as_unit("s").asi8, winter.as_unit("s").asi8], axis=0)
+def utc_s(
+    sheet: Sheet, column: Column, stamps: Stamps, timezone: str | None, ends: bool = False
+) -> Floats:
+    """Seconds on a clock that does not change for daylight saving, for rows in order of time."""
+    alone, early, late = passes_s(sheet, column, stamps, timezone, ends)
+    if np.array_equal(early, late):
+        return alone
     # The hour that comes twice is in its second pass once the clock has gone back.
-    order = slice(None, None, 1 if whole[0] <= whole[-1] else -1)
+    order = slice(None, None, 1 if stamps.wall_s[0] <= stamps.wall_s[-1] else -1)
     rising = stamps.wall_s[order]
     again = np.r_[False, rising[1:] <= np.maximum.accumulate(rising)[:-1]][order]
-    return np.where(again, late, early) + (stamps.wall_s - whole)
+    twin = np.isin(stamps.wall_s, stamps.wall_s[again])
+    return np.where(again, late, np.where(twin, early, alone))
+
+
+def passes_s(
+    sheet: Sheet, column: Column, stamps: Stamps, timezone: str | None, ends: bool = False
+) -> tuple[Floats, Floats, Floats]:
+    """What each stamp means in UTC if it comes once, and the first and second time of two.
+
+    A stamp that `ends` an interval at a change of the clock may show either clock.
+    """
+    if stamps.offset_s is not None or not (timezone and stamps.dated):
+        only = stamps.wall_s - (0 if stamps.offset_s is None else stamps.offset_s)
+        return only, only, only
+    known = (stamps.wall_s > -2e9) & (stamps.wall_s < 9e9)
+    sheet.refuse(~known, column, "{cell} is outside the years that time zones are known for")
+    early, late = alone, _ = localised_s(stamps.wall_s, timezone)
+    if ends:
+        before = localised_s(stamps.wall_s - 1, timezone) + 1
+        early, late = np.fmin(early, before[0]), np.fmax(late, before[1])
+        alone = np.where(np.isnan(alone), early, alone)
+    sheet.refuse(np.isnan(alone), column, f"clocks in {timezone} skip {{cell}} for daylight saving")
+    return alone, early, late
+
+
+def localised_s(wall_s: Floats, timezone: str) -> Floats:
+    """(2, N) the first and the last moment at which the zone's clocks showed each; NaN if none."""
+    whole = np.floor(wall_s)
+    wall = pd.DatetimeIndex(whole.astype("datetime64[s]"))
+    both = [
+        wall.tz_localize(timezone, ambiguous=np.full(len(wall), dst), nonexistent="NaT")
+        for dst in (True, False)
+    ]
+    moments = np.sort([zoned.as_unit("s").asi8 for zoned in both], axis=0) + (wall_s - whole)
+    return np.where(both[0].isna(), np.nan, moments)
 
 
 def span_s(text: str) -> float:
@@ -129,7 +159,7 @@ def _offset_s(text: str) -> float:
     return 3600.0 * _ZONE_HOURS.get(text, np.nan)
 
 
-def _days(sheet: Sheet, column: Column, dates: pa.Array, spec: Profile) -> Floats:
+def _days(sheet: Sheet, column: Column, dates: pa.Array, spec: TableFile) -> Floats:
     """Days since 1970, in the one order of day, month and year that fits every row."""
     stated = spec.date_order
     readings = {

@@ -23,13 +23,25 @@ class ProfileTable:
     """(T, C), all finite."""
     unit: Literal["multiplier", "kw"]
     interpolate: bool
+    kvar: Floats | None = None
+    """(T, C), with NaN in a column that has none."""
+    filled: int = 0
+    """How many readings within the run were missing, and were filled in."""
+    notes: tuple[str, ...] = ()
 
     def at(self, time_s: float) -> Floats:
         """(E,) each element's value at a time. The first and last rows hold beyond the ends."""
+        return self._row(self.values, time_s)
+
+    def kvar_at(self, time_s: float) -> Floats | None:
+        """(E,) each element's kvar, or NaN if it keeps its power factor; None if all do."""
+        return None if self.kvar is None else self._row(self.kvar, time_s)
+
+    def _row(self, table: Floats, time_s: float) -> Floats:
         row = max(int(np.searchsorted(self.times_s, time_s + SAME_TIME_S, "right")) - 1, 0)
-        values = self.values[row]
+        values = table[row]
         if self.interpolate and row + 1 < len(self.times_s):
             before, after = self.times_s[row : row + 2]
             share = max(time_s - before, 0.0) / (after - before)
-            values = values + share * (self.values[row + 1] - values)
+            values = values + share * (table[row + 1] - values)
         return values[self.column_of]

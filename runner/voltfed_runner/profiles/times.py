@@ -1,5 +1,6 @@
 """Find a profile's time column and turn it into seconds from the run's start."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,32 +11,41 @@ from voltfed.arrays import Floats
 from voltfed.errors import InputError
 from voltfed_runner.profiles.numbers import is_numeric, read_numbers
 from voltfed_runner.profiles.sheet import DATUM, TIME_UNITS, Column, Sheet, labels, names_time
-from voltfed_runner.profiles.stamps import DAY_S, Stamps, read_stamps, utc_s
-from voltfed_runner.scenario.profiles import Profile
+from voltfed_runner.profiles.stamps import DAY_S, Stamps, passes_s, read_stamps, span_s, utc_s
+from voltfed_runner.scenario.profiles import SeriesFile, TableFile
 
-_DATE_NAMES = ("date", "datum", "fecha", "day")
+ZONE_HINT = '; if the clock changes for daylight saving, set timezone (such as "Europe/Paris")'
+
+_DATE_WORDS = {"date", "datum", "fecha", "day"}
+_TIME_WORDS = {"time", "timestamp", "datetime", "epoch"}
+_END_WORDS = {"end", "ending", "ends", "to", "until", "stop", "he", "bis", "ende", "fin"}
+_PERIOD_WORDS = {"period", "interval", "slot", "sp", "hh", "he", "hour", "hora", "periodo"}
+_BOOKKEEPING = {"revision", "created", "updated", "modified", "received", "inserted", "exported"}
+_USUAL_INTERVALS_S = (3600.0, 1800.0, 900.0, 600.0, 300.0, 60.0)
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _EXCEL_1970 = 25569  # the number that spreadsheets give to 1 January 1970
 
 
-def time_columns(sheet: Sheet, spec: Profile) -> list[Column]:
+def time_columns(sheet: Sheet, spec: SeriesFile) -> list[Column]:
     """The columns that give the time: one, or a date and a time, or year, month, day and hour."""
     named = [column for column in sheet.columns if names_time(column.heading)]
-    stamped = [column for column in sheet.columns if _holds_stamps(column)]
-    if spec.interval is not None:
-        if found := named + stamped:
-            raise sheet.error(f"column {found[0].label} gives the times, so leave interval out")
+    stamped = [column for column in sheet.columns if holds_stamps(column)]
+    if spec.interval is not None and not (named or stamped):
         return []
-    dates = [column for column in stamped if column.stem in _DATE_NAMES and not _has_clock(column)]
+    dates = _likeliest([column for column in sheet.columns if holds_dates(column)])
     if spec.time_column:
         chosen = sheet.find(spec.time_column, "time_column")
         clock_only = chosen.is_text and chosen.matches(r"\d\d?:.*")[0]
-        return [*dates[:1], chosen] if clock_only else [chosen]
+        return [*dates[:1], chosen] if clock_only or _counts_intervals(chosen) else [chosen]
     by_name = {column.stem: column for column in named}
     if all(name in by_name for name in _CALENDAR[:4]) and not stamped:
         return [by_name[name] for name in _CALENDAR if name in by_name]
-    others = [column for column in dict.fromkeys(stamped + named) if column not in dates]
-    others = [column for column in others if column in stamped] or others
+    others = [column for column in dict.fromkeys(stamped + named) if not holds_dates(column)]
+    others = _likeliest([column for column in others if column in stamped] or others)
+    if dates and not others:
+        others = list(filter(_counts_intervals, sheet.columns))
+    if not dates and not others:
+        others = [column for column in sheet.columns if column.words & _TIME_WORDS]
     if len(others) > 1 or len(dates) > 1:
         raise sheet.error(f"{labels(dates + others)} could each be the time; set time_column")
     if found := dates + others:
@@ -48,25 +58,58 @@ def time_columns(sheet: Sheet, spec: Profile) -> list[Column]:
     )
 
 
-def read_times(sheet: Sheet, columns: list[Column], mark: str, spec: Profile) -> Floats:
-    """The time of each row from the run's start, strictly rising or strictly falling."""
-    if spec.interval is not None:
-        spacing = np.diff(sheet.rows)
-        if len(sheet.columns) == 1 and len(spacing) and (blank := spacing > spacing.min()).any():
-            raise InputError(
-                f"{sheet.path}, row {sheet.rows[blank.argmax()] + 1}, column 1: without a time "
-                "column, a blank row could be a missing value; delete it, or write NaN in it"
-            )
-        stamps = Stamps(np.arange(len(sheet.rows), dtype=float) * spec.interval, dated=False)
-        return stamps.wall_s - _start_s(sheet, stamps, stamps.wall_s, spec)
-    column = columns[-1]
-    stamps = _stamps(sheet, columns, mark, spec)
-    times_s = utc_s(sheet, column, stamps, spec.timezone)
-    _check_order(sheet, column, times_s, stamps.dated and stamps.offset_s is None, spec)
-    return np.round(times_s - _start_s(sheet, stamps, times_s, spec), 6)
+def _likeliest(columns: list[Column]) -> list[Column]:
+    """Of several columns of times, not those of the export itself, and a start before an end."""
+    columns = [column for column in columns if not column.words & _BOOKKEEPING] or columns
+    return [column for column in columns if not names_end(column)] or columns
 
 
-def _holds_stamps(column: Column) -> bool:
+def names_end(column: Column) -> bool:
+    return bool(column.words & _END_WORDS)
+
+
+def holds_dates(column: Column) -> bool:
+    """Dates without a time of day."""
+    if is_numeric(column):
+        compact = all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell in column.sample())
+        return compact and bool(column.words & _DATE_WORDS)
+    with_clock = any(re.search(r":|\dt\d|\d\s*[ap]m$", cell.lower()) for cell in column.sample())
+    return not with_clock and holds_stamps(column) and np.isnan(span_s(column.sample()[0]))
+
+
+def _counts_intervals(column: Column) -> bool:
+    """Numbers of a day's intervals, such as settlement periods 1 to 48."""
+    return bool(column.words & _PERIOD_WORDS) and all(map(str.isdecimal, column.sample()))
+
+
+def interval_of(sheet: Sheet, count: int, spec: SeriesFile) -> float:
+    """The length of a day's `count` intervals. The day that clocks go back has an hour more."""
+    for length_s in _USUAL_INTERVALS_S:
+        if count in (DAY_S / length_s, (DAY_S + 3600) / length_s) and not spec.interval:
+            return length_s
+    if spec.interval is None:
+        raise sheet.error(
+            f"{count} numbered intervals do not show their length; "
+            'set interval = "30min" or the like'
+        )
+    return spec.interval
+
+
+def read_times(sheet: Sheet, mark: str, spec: SeriesFile, ends: bool) -> tuple[Stamps, Floats]:
+    """The stamps in `sheet`'s columns, and their times, strictly rising or strictly falling."""
+    if not sheet.columns:
+        stamps = Stamps(
+            (np.arange(len(sheet.rows), dtype=float) + ends) * (spec.interval or 0.0), dated=False
+        )
+        return stamps, stamps.wall_s
+    column = sheet.columns[-1]
+    stamps = stamps_of(sheet, mark, spec)
+    times_s = utc_s(sheet, column, stamps, spec.timezone, ends)
+    check_order(sheet, times_s, stamps, spec)
+    return stamps, times_s
+
+
+def holds_stamps(column: Column) -> bool:
     if not column.is_text or is_numeric(column):
         return False
     top = column.cells[:50].to_pylist()
@@ -74,11 +117,9 @@ def _holds_stamps(column: Column) -> bool:
     return 2 * sum(map(bool, dated)) > len(top)
 
 
-def _has_clock(column: Column) -> bool:
-    return bool(pc.any(pc.match_substring(column.cells[:50], ":")).as_py())
-
-
-def _stamps(sheet: Sheet, columns: list[Column], mark: str, spec: Profile) -> Stamps:
+def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
+    """What the `time_columns`, which are all of `sheet`, say in each row."""
+    columns = sheet.columns
     if len(columns) > 2:  # year, month, day, hour and perhaps more
         dates = _joined(columns[:3], "-")
         wall_s = read_stamps(sheet, dates, spec.model_copy(update={"date_order": "ymd"})).wall_s
@@ -95,6 +136,15 @@ def _stamps(sheet: Sheet, columns: list[Column], mark: str, spec: Profile) -> St
     unit_s = TIME_UNITS.get(spec.time_unit or column.unit or column.stem)
     if len(columns) == 2 and unit_s:  # a date, and the hour of that day
         return Stamps(read_stamps(sheet, columns[0], spec).wall_s + numbers * unit_s)
+    if len(columns) == 2 and _counts_intervals(column):
+        first = min(numbers.min(), 1)
+        length_s = interval_of(sheet, int(numbers.max() - first) + 1, spec)
+        days = read_stamps(sheet, columns[0], spec)
+        midnight_s = passes_s(sheet, columns[0], days, spec.timezone)[0]
+        since_s = (numbers - first + (spec.time_marks == "end")) * length_s
+        return Stamps(days.wall_s + since_s, days.wall_s - midnight_s if spec.timezone else None)
+    if len(columns) == 1 and holds_dates(column):
+        return read_stamps(sheet, replace(column, cells=column.cells.cast(pa.string())), spec)
     if unit_s and numbers.min() * unit_s < 1e9:
         return Stamps(_unrounded(numbers, unit_s), dated=False)
     for per_second in (1, 1e3, 1e6, 1e9):  # Unix time
@@ -103,7 +153,7 @@ def _stamps(sheet: Sheet, columns: list[Column], mark: str, spec: Profile) -> St
     if 19e10 < numbers.min() < 21e12:  # such as 202406010015
         digits = pa.array(numbers).cast(pa.int64(), safe=False).cast(pa.string())
         return read_stamps(sheet, replace(column, cells=digits), spec)
-    if 30000 < numbers.min() < 60000 and len(numbers) > 1 and abs(numbers[1] - numbers[0]) < 0.5:
+    if 30000 < numbers.min() < 60000 and (np.diff(np.unique(numbers)) < 0.5).any():
         return Stamps(_unrounded(numbers, DAY_S).round() - _EXCEL_1970 * DAY_S)
     raise sheet.error_at(0, column, '{cell} has no unit; set time_unit = "s", "min", "h" or "d"')
 
@@ -126,9 +176,10 @@ def _unrounded(numbers: Floats, unit_s: float) -> Floats:
 
     Otherwise the row for 10 minutes would begin at 600.12 s, and be held a whole step late.
     """
+    numbers, row_of = np.unique(numbers, return_inverse=True)
     times_s = numbers * unit_s
     if unit_s <= 1 or len(numbers) < 2:
-        return times_s
+        return times_s[row_of]
     digits = next((n for n in range(9) if np.array_equal(numbers.round(n), numbers)), 9)
     mean_step_s = (times_s[-1] - times_s[0]) / (len(numbers) - 1)
     slack_s = max(unit_s * 10.0**-digits, 1e-3)
@@ -136,16 +187,15 @@ def _unrounded(numbers: Floats, unit_s: float) -> Floats:
         step_s = round(mean_step_s / tick_s) * tick_s
         grid = round(times_s[0] / tick_s) * tick_s + step_s * np.arange(len(numbers), dtype=float)
         if np.abs(grid - times_s).max() <= 0.51 * slack_s < abs(step_s) / 3:
-            return grid
-    return times_s.round(0 if slack_s < 1 else 3)
+            return grid[row_of]
+    return times_s.round(0 if slack_s < 1 else 3)[row_of]
 
 
-def _check_order(sheet: Sheet, column: Column, times_s: Floats, local: bool, spec: Profile) -> None:
-    steps = np.diff(times_s)
+def check_order(sheet: Sheet, times_s: Floats, stamps: Stamps, spec: SeriesFile) -> None:
+    column, steps = sheet.columns[-1], np.diff(times_s)
     if (steps < 0).sum() > (steps > 0).sum():  # newest first
         steps = -steps
-    zone_unknown = local and not spec.timezone
-    hint = '; if the clock changes for daylight saving, set timezone (such as "Europe/Paris")'
+    zone_unknown = stamps.is_local and not spec.timezone
     if (wrong := steps < 1e-6).any():
         row = int(wrong.argmax()) + 1
         same = np.flatnonzero(np.abs(times_s[:row] - times_s[row]) < 1e-6)
@@ -155,7 +205,9 @@ def _check_order(sheet: Sheet, column: Column, times_s: Floats, local: bool, spe
             else f"{{cell}} is out of order after row {sheet.rows[row - 1]}"
         )
         if zone_unknown and steps[row - 1] > -3600:
-            problem += hint
+            problem += ZONE_HINT
+        if len(same):
+            problem += "; if the rows are of several meters, set meter_column"
         raise sheet.error_at(row, column, problem)
     if zone_unknown and len(steps):
         # Filling the hour that clocks skip on a Sunday night would make the rest an hour late.
@@ -166,13 +218,13 @@ def _check_order(sheet: Sheet, column: Column, times_s: Floats, local: bool, spe
             & np.isin(months, (3, 4, 9, 10))
             & ((before - 3 * DAY_S) % (7 * DAY_S) < 3 * 3600)
         )
-        problem = f'an hour is missing before {{cell}}{hint}, or else timezone = "UTC"'
+        problem = f'an hour is missing before {{cell}}{ZONE_HINT}, or else timezone = "UTC"'
         sheet.refuse(np.r_[False, skipped], column, problem)
 
 
-def _start_s(sheet: Sheet, stamps: Stamps, times_s: Floats, spec: Profile) -> float:
-    """Where the run starts on the clock of `times_s`."""
-    origin_s = float(times_s.min()) if stamps.dated else 0.0
+def start_of_run_s(sheet: Sheet, stamps: Stamps, first_s: float, spec: TableFile) -> float:
+    """Where the run starts, on the clock by which the file begins at `first_s`."""
+    origin_s = first_s if stamps.dated else 0.0
     if spec.start is None:
         return origin_s
     cell = Column("start", 1, pa.array([spec.start.strip()]))

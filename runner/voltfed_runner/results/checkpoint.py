@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel
-from pydantic_core import to_jsonable_python
+from pydantic import BaseModel, TypeAdapter
 
 from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
@@ -21,7 +20,6 @@ from voltfed_runner.scenario.model import Scenario
 START_OVER = "use --force to start over"
 INPUTS_KEY = "input_digests"
 """The entry of a loaded checkpoint that holds the run's digests of its input files, as JSON."""
-_INPUTS = "inputs.json"
 
 
 class Stored(NamedTuple):
@@ -78,7 +76,7 @@ def has_finished(out: Path, scenario: dict[str, Any]) -> bool:
 
 def stored_inputs(out: Path) -> Checkpoint:
     """The digests of the files that the run in `out` read, under INPUTS_KEY, if it has any."""
-    if not (path := out / _INPUTS).exists():
+    if not (path := out / folder.INPUTS).exists():
         return {}
     if not isinstance(digests := read_json(path).get("sha256"), dict):
         raise InputError(f"cannot resume: {path} is damaged; {START_OVER}")
@@ -168,7 +166,7 @@ def _with_defaults(data: Any, model: type[BaseModel] | None) -> Any:
             filled[key] = _with_defaults(data[key], table_of(field.annotation))
         elif not field.is_required():
             default = field.get_default(call_default_factory=True, validated_data=data)
-            filled[key] = json_data(to_jsonable_python(default))
+            filled[key] = json_data(TypeAdapter(Any).dump_python(default, mode="json"))
     return filled
 
 

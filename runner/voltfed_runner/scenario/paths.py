@@ -1,4 +1,4 @@
-"""The files that a scenario names: every key whose type is Path, and devices' own kinds.
+"""The files that a scenario names: every key whose type is Path, and the source of each own `kind`.
 
 The `[federation]` table is left out. Its files belong to other programs and other scenarios.
 """
@@ -27,7 +27,7 @@ def with_paths(scenario: Table, lead: Callable[[Path], Path]) -> Table:
 def _mapped(value: Any, key: str, lead: Callable[[str, Path], Path]) -> Any:
     if isinstance(value, Path):
         return lead(key, value)
-    if isinstance(value, str) and key.startswith("devices[") and key.endswith(".kind"):
+    if isinstance(value, str) and key.endswith(".kind"):
         source, _, name = value.rpartition(":")
         return f"{lead(key, Path(source))}:{name}" if source.endswith(".py") else value
     if isinstance(value, tuple):

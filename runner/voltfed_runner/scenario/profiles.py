@@ -1,12 +1,12 @@
-"""One `[[profiles]]` table of a scenario."""
+"""A scenario's `[[profiles]]` tables, and the keys that all files of data share."""
 
 import codecs
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from voltfed_runner.scenario.base import Name, Seconds, Section
 
@@ -18,37 +18,14 @@ def _moment(value: object) -> object:
     return value.isoformat() if isinstance(value, date) else value
 
 
-class Profile(Section):
-    """A CSV or Parquet file of values over time, which loads, PV units or generators follow."""
+class TableFile(Section):
+    """A table in a CSV file, a Parquet file or a workbook, and how its cells are spelled."""
 
     file: Path
     """The file, relative to the scenario."""
 
-    match: Name | None = None
-    """The element, or a pattern such as "load.*". Without it, the column names say which."""
-
-    column: Name | None = None
-    """The column that all matched elements follow. Without it, a single column of values serves
-    them all, and several columns are matched to elements by name ("load.s1a" or "s1a")."""
-
-    unit: Literal["multiplier", "kw"] = "multiplier"
-    """Whether the values scale each element's rated power, or are its power in kW."""
-
-    interpolate: bool = False
-    """Join the rows by straight lines, instead of holding each value until the next row."""
-
-    time_column: Name | None = None
-    """The column of timestamps or elapsed times, if its name does not show it."""
-
-    time_unit: Literal["s", "min", "h", "d"] | None = None
-    """The unit of elapsed times, if the column's name (such as "time_s") does not give it."""
-
-    interval: Annotated[Seconds, Field(gt=0)] | None = None
-    """The time from one row to the next, for a file without a time column."""
-
-    start: Annotated[str, BeforeValidator(_moment)] | None = None
-    """Where in the file the run starts: a timestamp, or an elapsed time such as "6h". The
-    default is the first timestamp, or elapsed time 0."""
+    sheet: Name | None = None
+    """The workbook's sheet, by name or number. Needed only if several sheets hold tables."""
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """The order of day, month and year, if dates such as 01/02/2024 leave it open."""
@@ -63,12 +40,9 @@ class Profile(Section):
     encoding: str | None = None
     """The file's code page, such as "cp1251", if it is neither Unicode nor Western European."""
 
-    gaps: Literal["error", "hold", "interpolate"] = "error"
-    """What to do about missing rows and empty cells. With "hold" or "interpolate", rows may be
-    unevenly spaced."""
-
-    repeat: bool = False
-    """Start again from the first row when the run is longer than the profile."""
+    start: Annotated[str, BeforeValidator(_moment)] | None = None
+    """Where in the file the run starts: a timestamp, or an elapsed time such as "6h". The
+    default is the file's first time, or elapsed time 0."""
 
     @field_validator("timezone")
     @classmethod
@@ -85,3 +59,87 @@ class Profile(Section):
             return name and codecs.lookup(name).name
         except LookupError:
             raise ValueError(f'{name!r} is not a text encoding; name one like "cp1251"') from None
+
+
+class SeriesFile(TableFile):
+    """A file of values over time."""
+
+    column: Name | None = None
+    """The column of values, if the file has several. In a profile with `match`, all matched
+    elements follow it."""
+
+    interpolate: bool = False
+    """Join the rows by straight lines, instead of holding each value until the next row."""
+
+    time_column: Name | None = None
+    """The column of timestamps or elapsed times, if its name does not show it."""
+
+    time_unit: Literal["s", "min", "h", "d"] | None = None
+    """The unit of elapsed times, if the column's name (such as "time_s") does not give it."""
+
+    time_marks: Literal["start", "end"] | None = None
+    """Whether a time marks the start or the end of its interval. The default is the start,
+    unless a meter export's headings show that it is the end."""
+
+    interval: Annotated[Seconds, Field(gt=0)] | None = None
+    """The time from one reading to the next, for a file whose times do not show it."""
+
+    gaps: Literal["error", "hold", "interpolate", "zero"] = "error"
+    """What to do about missing rows and empty cells. With "hold" or "interpolate", rows may be
+    unevenly spaced."""
+
+    repeat: bool = False
+    """Start again from the first row when the run is longer than the file."""
+
+
+class Profile(SeriesFile):
+    """A file of meter readings or multipliers, which loads, PV units or generators follow."""
+
+    match: Name | None = None
+    """The element, or a pattern such as "load.*". Without it, the file's names say which."""
+
+    unit: Literal["multiplier", "kw", "kwh"] = "multiplier"
+    """Whether the values scale each element's rated power, are its power, or are its energy in
+    each interval."""
+
+    average: bool = False
+    """Give each load step the mean over that step, not the value at its start, so that a profile
+    finer than the step keeps its energy. Energies are always averaged."""
+
+    layout: Literal["columns", "readings", "days"] | None = None
+    """A column for each meter, a row for each meter and time, or a row for each meter and day.
+    Found from the file if left out."""
+
+    meter_column: Name | None = None
+    """The column that names each row's meter, if the file leaves it open."""
+
+    channel_column: Name | None = None
+    """The column that names each row's channel, such as import or export, if that is not found."""
+
+    meters: Path | dict[Name, Name] | None = None
+    """The element of each meter: a file with a column of each, or a table such as
+    { 1001 = "load.mill" }. Several meters on one element add up."""
+
+    channels: dict[Name, Name] = Field(default_factory=dict)
+    """What a heading or a channel's code stands for, where its words do not say: a table such as
+    { 1 = "import kwh", 2 = "export kwh", 3 = "kvarh", 4 = "ignore" }."""
+
+    cumulative: bool | None = None
+    """Whether energies are a register's running total. If left out they are not, and a file that
+    looks like running totals is refused."""
+
+    @field_validator("meters", mode="before")
+    @classmethod
+    def _file_or_table(cls, meters: object) -> object:
+        names = meters.values() if isinstance(meters, dict) else [meters or ""]
+        if not all(isinstance(name, str | Path) or type(name) is int for name in names):
+            raise ValueError('give a file, or a table such as { 1001 = "load.mill" }')
+        return meters
+
+    @model_validator(mode="after")
+    def _energy_is_kept(self) -> Self:
+        if self.unit == "kwh" and self.interpolate:
+            raise ValueError('interpolate would change each interval\'s energy, with unit = "kwh"')
+        if self.cumulative and self.unit != "kwh":
+            raise ValueError('cumulative needs unit = "kwh"')
+        return self

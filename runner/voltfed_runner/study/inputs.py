@@ -9,7 +9,7 @@ from pathlib import Path
 
 from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
-from voltfed.text import check_file
+from voltfed.text import MAX_STREAMED_BYTES, check_file
 from voltfed_runner.results.checkpoint import INPUTS_KEY, START_OVER
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.paths import input_files
@@ -31,7 +31,7 @@ def digest_inputs(scenario: Scenario, model_files: Iterable[Path]) -> dict[str, 
     digests = {}
     for name, path in files.items():
         with suppress(InputError, OSError):
-            check_file(path)
+            check_file(path, MAX_STREAMED_BYTES)
             with path.open("rb") as file:
                 digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
     return digests

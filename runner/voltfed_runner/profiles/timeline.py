@@ -1,0 +1,297 @@
+"""Put readings on the run's clock: energies as powers, with no gaps, for as long as it lasts."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from voltfed.arrays import Floats
+from voltfed_runner.profiles.channels import Quantity
+from voltfed_runner.profiles.readings import Export, Readings, Series
+from voltfed_runner.profiles.sheet import Sheet, check_size
+from voltfed_runner.profiles.stamps import DAY_S
+from voltfed_runner.profiles.table import SAME_TIME_S
+from voltfed_runner.profiles.times import start_of_run_s
+from voltfed_runner.scenario.profiles import Profile
+
+_GAP = 1.5  # rows further apart than this many usual intervals have one missing between them
+_NEW_INTERVAL = 12  # so many equal gaps in a row are no losses: the meter's interval has changed
+_REGISTER = 1000  # a running total is at least this many times its mean rise; no ramp is so flat
+_FILL = 'set gaps = "hold", "interpolate" or "zero"'
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """S series without gaps, in kW, kvar or as they were, from the run's start to its end."""
+
+    series: list[Series]
+    times_s: Floats
+    values: Floats
+    """(S, T)"""
+    filled: int
+
+
+def timelines(
+    head: Sheet, export: Export, spec: Profile, duration_s: float, step_s: float
+) -> list[Timeline]:
+    usual = _usual_intervals(export.groups, spec)
+    groups = [
+        _as_powers(*pair, export.marks_end, spec) for pair in zip(export.groups, usual, strict=True)
+    ]
+    origin_s = start_of_run_s(head, export.stamps, min(float(g.times_s[0]) for g in groups), spec)
+    groups = [replace(group, times_s=np.round(group.times_s - origin_s, 6)) for group in groups]
+    # The last row lasts as long as the others.
+    ends_s = [group.times_s[-1] + usual_s for group, usual_s in zip(groups, usual, strict=True)]
+    first, last = min(groups, key=lambda group: group.times_s[0]), groups[int(np.argmax(ends_s))]
+    last_s = max(math.ceil(duration_s / step_s - 1e-9) - 1, 0) * step_s if step_s > 0 else 0.0
+    if duration_s > 0 and (spec.average or spec.unit == "kwh"):
+        last_s += step_s - 10 * SAME_TIME_S
+    _check_cover(first, last, max(ends_s), last_s, spec)
+    span_s = float(first.times_s[0]), float(max(ends_s))
+    return [
+        _timeline(head.path, *pair, span_s, last_s, spec)
+        for pair in zip(groups, usual, strict=True)
+    ]
+
+
+def _usual_intervals(groups: list[Readings], spec: Profile) -> list[float]:
+    """Each group's own, unless it has too few readings to show one. Then it is the file's."""
+    steps = [np.diff(group.times_s) for group in groups]
+    own = [float(np.partition(s, k := (len(s) - 1) // 2)[k]) if len(s) else 0.0 for s in steps]
+    fullest = max(range(len(groups)), key=lambda at: len(steps[at]))
+    span_s = np.ptp(groups[fullest].times_s) + own[fullest]
+    return [
+        spec.interval
+        or (usual_s if len(s) > 2 or (len(s) + 1) * usual_s == span_s else own[fullest])
+        for s, usual_s in zip(steps, own, strict=True)
+    ]
+
+
+def _as_powers(group: Readings, usual_s: float, marks_end: bool, spec: Profile) -> Readings:
+    """In kW and kvar, at the start of each interval: power = energy / the interval's length."""
+    values, times_s = group.values, group.times_s
+    is_energy = np.array([_is_energy(one, spec) for one in group.series])
+    if not usual_s and (is_energy.any() or marks_end):
+        raise group.error_at(
+            0, None, 'one time, {cell}, shows no interval; set interval = "30min" or the like'
+        )
+    to_kilo = np.array([one.channel.to_kilo or 1.0 for one in group.series])
+    if (to_kilo != 1).any():
+        values *= to_kilo[:, None]
+    if spec.cumulative:
+        return _differences(group, is_energy, spec)
+    if spec.cumulative is None and is_energy.any():
+        _refuse_totals(group, int(is_energy.argmax()))
+    steps = np.diff(times_s)
+    lengths_s = np.where((steps <= _GAP * usual_s) | _in_long_run(steps), steps, usual_s)
+    if len(steps):
+        edge_s = lengths_s[0 if marks_end else -1]
+        lengths_s = np.r_[edge_s, lengths_s] if marks_end else np.r_[lengths_s, edge_s]
+    else:
+        lengths_s = np.array([usual_s])
+    if is_energy.any():
+        np.multiply(values, 3600 / lengths_s, out=values, where=is_energy[:, None])
+    return replace(group, times_s=times_s - lengths_s * marks_end)
+
+
+def _is_energy(one: Series, spec: Profile) -> bool:
+    stated = one.channel.is_energy
+    return one.quantity is not Quantity.FACTOR and (
+        spec.unit == "kwh" if stated is None else stated
+    )
+
+
+def _in_long_run(steps: Floats) -> np.ndarray:
+    edges = np.flatnonzero(np.r_[True, steps[1:] != steps[:-1], True])
+    return np.repeat(np.diff(edges) >= _NEW_INTERVAL, np.diff(edges))[: len(steps)]
+
+
+def _refuse_totals(group: Readings, at: int) -> None:
+    known = group.values[at][~np.isnan(group.values[at])]
+    rises = np.diff(known)
+    if len(rises) > 2 and (rises >= 0).all() and 0 < rises.mean() * _REGISTER < known[0]:
+        raise group.error_at(
+            0,
+            group.series[at],
+            "the energies only rise, as a register's running total does; set cumulative = true "
+            "if they are one, and else cumulative = false",
+        )
+
+
+def _differences(group: Readings, is_energy: np.ndarray, spec: Profile) -> Readings:
+    """Powers from running totals. A missing total loses no energy: its neighbours have it."""
+    times_s, powers = group.times_s, group.values[:, 1:].copy()
+    if len(times_s) < 2:
+        raise group.error_at(0, None, "a running total needs a second reading after {cell}")
+    for at in np.flatnonzero(is_energy):
+        totals = group.values[at]
+        if spec.gaps != "error" and (known := ~np.isnan(totals)).any():
+            totals = np.interp(times_s, times_s[known], totals[known], np.nan, np.nan)
+        powers[at] = np.diff(totals) * 3600 / np.diff(times_s)
+        if (falls := powers[at] < 0).any():
+            problem = "the running total falls, as when a meter is changed or rolls over"
+            raise group.error_at(int(falls.argmax()) + 1, group.series[at], problem)
+    return replace(group, times_s=times_s[:-1], values=powers)
+
+
+def _check_cover(
+    first: Readings, last: Readings, end_s: float, last_s: float, spec: Profile
+) -> None:
+    if (begin_s := first.times_s[0]) > SAME_TIME_S:
+        fix = "set a later start" if spec.start else f'set start = "{begin_s:.15g}s" to begin there'
+        if spec.time_marks is None:
+            fix += ', or time_marks = "end" if each time ends its interval'
+        problem = f"the profile begins at {{cell}}, {_span(begin_s)} after the run does; {fix}"
+        raise first.error_at(0, None, problem)
+    if last_s + SAME_TIME_S < end_s or last_s <= last.times_s[-1] or (spec.repeat and end_s > 0):
+        return
+    raise last.error_at(
+        len(last.times_s) - 1,
+        None,
+        f"the profile is too short: it ends {_span(end_s)} into the run, which needs it at "
+        f"{_span(last_s)}; shorten the run, or set repeat = true"
+        if end_s > 0
+        else f'the profile ends here, before start = "{spec.start}"',
+    )
+
+
+def _timeline(
+    path: Path,
+    group: Readings,
+    usual_s: float,
+    span_s: tuple[float, float],
+    last_s: float,
+    spec: Profile,
+) -> Timeline:
+    """`span_s` is that of the whole file, and the run needs values from 0 to `last_s`."""
+    needed_s = (span_s[0], span_s[1] - usual_s) if spec.repeat else (0.0, last_s)
+    times_s, values = _padded(group, usual_s, needed_s, spec)
+    used = _window(times_s, needed_s, usual_s, spec)
+    if spec.gaps == "error":
+        _refuse_gaps(group, usual_s, used)
+        filled = 0
+    else:
+        filled = _count_missing(times_s[used], values[:, used], usual_s, needed_s)
+        times_s, values = _fill_gaps(path, group, times_s, values, usual_s, spec)
+    if spec.repeat and usual_s:
+        times_s, values = _repeat(path, times_s, values, usual_s, last_s)
+    used = _window(times_s, (0.0, last_s), usual_s, spec)
+    return Timeline(group.series, times_s[used], values[:, used], filled)
+
+
+def _padded(
+    group: Readings, usual_s: float, needed_s: tuple[float, float], spec: Profile
+) -> tuple[Floats, Floats]:
+    """With an empty reading at either end, if the meter begins late or ends early."""
+    times_s = group.times_s
+    if not usual_s:
+        return times_s, group.values
+    before = math.ceil((times_s[0] - needed_s[0] - SAME_TIME_S) / usual_s)
+    after = math.floor((needed_s[1] + SAME_TIME_S - times_s[-1]) / usual_s)
+    if before <= 0 and after <= 0:
+        return times_s, group.values
+    if spec.gaps == "error":
+        at, verb = (0, "begin only") if before > 0 else (len(times_s) - 1, "end already")
+        raise group.error_at(at, None, f"the readings {verb} at {{cell}}; add the rows, or {_FILL}")
+    head_s, tail_s = (
+        [times_s[0] - before * usual_s] * (before > 0),
+        [times_s[-1] + after * usual_s] * (after > 0),
+    )
+    values = np.pad(group.values, ((0, 0), (len(head_s), len(tail_s))), constant_values=np.nan)
+    return np.r_[head_s, times_s, tail_s], values
+
+
+def _window(times_s: Floats, needed_s: tuple[float, float], usual_s: float, spec: Profile) -> slice:
+    """From the last row at or before the start to the last that bears on the end."""
+    first, last = np.searchsorted(times_s, np.add(needed_s, SAME_TIME_S), "right") - 1
+    beyond_s = needed_s[1] - times_s[last]
+    held = beyond_s <= SAME_TIME_S or (beyond_s < usual_s and not spec.interpolate)
+    return slice(max(int(first), 0), int(last) + (1 if held else 2))
+
+
+def _refuse_gaps(group: Readings, usual_s: float, used: slice) -> None:
+    steps = np.diff(group.times_s[used])
+    if (long := steps > _GAP * usual_s).any():
+        raise group.error_at(
+            used.start + int(long.argmax()) + 1,
+            None,
+            f"there is a gap of {_span(steps[long.argmax()])} before {{cell}}, where rows are "
+            f"usually {_span(usual_s)} apart; add the rows, or {_FILL}",
+        )
+    if (missing := np.isnan(group.values[:, used])).any():
+        at, row = np.unravel_index(missing.argmax(), missing.shape)
+        more = f" ({missing.sum() - 1:,} more are too)" if missing.sum() > 1 else ""
+        problem = f"a number is missing{more}; fill it in, or {_FILL}"
+        raise group.error_at(used.start + int(row), group.series[at], problem)
+
+
+def _rows_in_steps(times_s: Floats, usual_s: float) -> Floats:
+    """How many usual intervals each step from a row to the next stands for."""
+    steps = np.diff(times_s)
+    return np.where(_in_long_run(steps), 1, np.maximum(np.round(steps / (usual_s or 1)), 1))
+
+
+def _count_missing(
+    times_s: Floats, values: Floats, usual_s: float, needed_s: tuple[float, float]
+) -> int:
+    """Empty cells and absent rows, among those that the run needs."""
+    place = np.r_[0, np.cumsum(_rows_in_steps(times_s, usual_s))]
+    first, last = np.floor(np.interp(needed_s, times_s, place) + 1e-9)
+    inside = (place >= first) & (place <= last)
+    absent = int(last - first + 1 - inside.sum())
+    return absent * len(values) + int(np.isnan(values).sum(axis=0)[inside].sum())
+
+
+def _fill_gaps(
+    path: Path, group: Readings, times_s: Floats, values: Floats, usual_s: float, spec: Profile
+) -> tuple[Floats, Floats]:
+    """Fill empty cells, and add the missing rows where the table would bridge them another way.
+
+    Before a series' first number and after its last, the nearest one holds.
+    """
+    place = np.arange(len(times_s))
+    if spec.gaps != ("interpolate" if spec.interpolate else "hold"):
+        counts = _rows_in_steps(times_s, usual_s)
+        check_size(path, int(counts.sum()) + 1, len(values))
+        place = np.r_[0, np.cumsum(counts)].astype(np.int64)
+    grid_s, filled = times_s, values
+    if place[-1] >= len(times_s):
+        grid_s = np.interp(np.arange(place[-1] + 1), place, times_s)
+        filled = np.full((len(values), len(grid_s)), np.nan)
+        filled[:, place] = values
+    for one, row in zip(group.series, filled, strict=True):
+        if not (missing := np.isnan(row)).any():
+            continue
+        known = np.flatnonzero(~missing)
+        if spec.gaps == "zero":
+            row[missing] = float(one.quantity is Quantity.FACTOR)
+        elif not len(known):
+            raise group.error_at(0, one, "a number is missing, and so are all the others")
+        elif spec.gaps == "interpolate":
+            row[missing] = np.interp(grid_s[missing], grid_s[known], row[known])
+        else:
+            row[missing] = row[
+                known[np.maximum(np.searchsorted(known, np.flatnonzero(missing)) - 1, 0)]
+            ]
+    return grid_s, filled
+
+
+def _repeat(
+    path: Path, times_s: Floats, values: Floats, usual_s: float, last_s: float
+) -> tuple[Floats, Floats]:
+    period_s = times_s[-1] - times_s[0]
+    if period_s and usual_s < DAY_S and period_s % DAY_S == 0:  # 24:00 closes what 00:00 opened
+        times_s, values = times_s[:-1], values[:, :-1]
+    else:
+        period_s += usual_s
+    count = int((last_s - times_s[0]) // period_s) + 2
+    check_size(path, count * len(times_s), len(values))
+    return (times_s + period_s * np.arange(count)[:, None]).ravel(), np.tile(values, count)
+
+
+def _span(seconds: float) -> str:
+    for unit, size in (("d", 3 * DAY_S), ("h", 3600.0), ("min", 60.0)):
+        if seconds >= size:
+            return f"{seconds / min(size, DAY_S):g} {unit}"
+    return f"{seconds:g} s"
