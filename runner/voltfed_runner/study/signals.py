@@ -38,6 +38,11 @@ def select_signals(scenario: Scenario, circuit: Circuit, problems: Problems) -> 
 
 
 def require_federation(scenario: Scenario) -> None:
+    if scenario.bridge:
+        raise InputError(
+            "bridge: the grid is another federate, so the scenario cannot run in one process; "
+            "leave out --in-process (from Python, pass in_process=False)"
+        )
     if scenario.signals:
         raise InputError(
             "signals: these travel over HELICS, so the scenario cannot run in one process; leave "

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,8 @@ _SIZES = {
 }
 _UNSET = 1e45
 """HELICS gives -1e49 for what it could not convert."""
+MOST_FAULTS = 10
+"""Of one table. One wrong pattern can make thousands, and the first few show what is wrong."""
 
 Payload = str | Sequence[float]
 """What HELICS carries: text, or the numbers of a double, a complex or a vector."""
@@ -147,3 +150,16 @@ def named(prefix: str, *signals: Signal) -> str:
     """For an error: the signals' keys, and their places in the scenario."""
     some = ", ".join(f"{s.full_key(prefix)} ({s.place})" for s in signals[:5])
     return some + (f" and {len(signals) - 5} more" if len(signals) > 5 else "")
+
+
+def capped(faults: Iterable[tuple[Signal, str]]) -> list[str]:
+    """The first faults of each table of the scenario, and the count of its others."""
+    by_place = defaultdict(list)
+    for signal, fault in faults:
+        by_place[signal.place].append(fault)
+    lines = []
+    for place, own in by_place.items():
+        lines += own[:MOST_FAULTS]
+        if len(own) > MOST_FAULTS:
+            lines.append(f"and {len(own) - MOST_FAULTS} more like these in {place}")
+    return lines

@@ -10,7 +10,7 @@ import helics
 from helics import HelicsDataType, HelicsHandleOption, ffi, lib
 
 from voltfed.bridges.signals.helics_values import read_value
-from voltfed.bridges.signals.signal import Payload, Signal, named
+from voltfed.bridges.signals.signal import MOST_FAULTS, Payload, Signal, capped, named
 from voltfed.errors import RunError
 from voltfed.transport.helics.node import new_error, text
 
@@ -24,8 +24,6 @@ _TYPES = {
 }
 _ONE_NUMBER = ("double", "int", "int64", "integer", "bool")
 """Publication types that cannot hold a pair or a list."""
-MOST_FAULTS = 10
-"""Of one table. One wrong pattern can make thousands, and the first few show what is wrong."""
 
 
 class Terminals:
@@ -185,22 +183,20 @@ class Terminals:
 
     def _wanted(self) -> list[str]:
         """The keys to which the other federates subscribe."""
-        others = [name for name in self._names("root", "federates") if name != self._federate.name]
-        return [key for name in others for key in self._names(name, "subscriptions")]
+        return [key for name in self._others() for key in self._names(name, "subscriptions")]
 
-    def publishers(self) -> set[str]:
-        """The federates that publish the inputs, or that own the endpoints that are sent to."""
-        keys = {signal.full_key(self._prefix) for _, signals in self._inputs for signal in signals}
-        targets = {self._to(signal) for signal in self._outlets}
+    def peers(self) -> set[str]:
+        """The federates that take the outputs."""
+        keys = {self._to(signal) or signal.full_key(self._prefix) for signal in self._outlets}
         return {
             name
-            for name in self._names("root", "federates")
-            if name != self._federate.name
-            and (
-                keys.intersection(self._names(name, "publications"))
-                or targets.intersection(self._names(name, "endpoints"))
-            )
+            for name in self._others()
+            for question in ("subscriptions", "endpoints")
+            if keys.intersection(self._names(name, question))
         }
+
+    def _others(self) -> list[str]:
+        return [name for name in self._names("root", "federates") if name != self._federate.name]
 
     def departed(self, federates: Collection[str]) -> list[str]:
         """Those of `federates` that have left."""
@@ -231,16 +227,3 @@ class Terminals:
 def _nearest(key: str, spare: dict[str, str]) -> str:
     close = difflib.get_close_matches(key.lower(), spare, n=1, cutoff=0.4)
     return f"; the nearest is {spare[close[0]]}" if close else ""
-
-
-def capped(faults: Iterable[tuple[Signal, str]]) -> list[str]:
-    """The first faults of each table of the scenario, and the count of its others."""
-    by_place = defaultdict(list)
-    for signal, fault in faults:
-        by_place[signal.place].append(fault)
-    lines = []
-    for place, own in by_place.items():
-        lines += own[:MOST_FAULTS]
-        if len(own) > MOST_FAULTS:
-            lines.append(f"and {len(own) - MOST_FAULTS} more like these in {place}")
-    return lines

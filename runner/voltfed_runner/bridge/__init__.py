@@ -1,0 +1,1 @@
+"""Sets up the bridge to an outside grid that a scenario's ``[bridge]`` table describes."""

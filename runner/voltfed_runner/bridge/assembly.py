@@ -1,0 +1,60 @@
+"""Puts a bridge in front of a study's grid."""
+
+import csv
+from pathlib import Path
+
+from voltfed.bridges.outside.follower import ReadingRecord
+from voltfed.bridges.outside.gear import Gear
+from voltfed.bridges.outside.grid import Bridge
+from voltfed.bridges.outside.history import History
+from voltfed.bridges.outside.wiring import Wiring
+from voltfed.errors import InputError
+from voltfed.parties.records import Observer
+from voltfed_runner.bridge.presets import preset_of
+from voltfed_runner.bridge.wiring import wiring_of
+from voltfed_runner.results.files import write_text, writing
+from voltfed_runner.study import Study
+
+READINGS = "readings.csv"
+
+
+def check_bridge(study: Study, resume: bool = False) -> None:
+    """Raise the InputError that a run would, if the study has a bridge."""
+    if study.scenario.bridge:
+        if resume:
+            raise InputError("--resume: a checkpoint does not hold the state of a bridge's grid")
+        wiring_of(study)
+
+
+def write_preset_files(study: Study, prefix: str, out: Path) -> None:
+    """The outside grid's own configuration, where a preset can write it."""
+    if (table := study.scenario.bridge) and (files := preset_of(study).files):
+        folder = out / table.files_to
+        for name, text in files(study, wiring_of(study), prefix, folder).items():
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+            write_text(folder / name, text)
+
+
+def bridge_of(study: Study, observer: Observer, out: Path) -> Bridge:
+    """The party that takes the grid's place. It lists the grid's readings in `out`."""
+    wiring, history = wiring_of(study), History(observer)
+    gear = _gear(study, wiring)
+    model = study.grid(history)
+    history.revise = lambda record, found: model._reporter.revised(
+        record, found.v_pu, found.head_kva
+    )
+
+    def write(row: tuple, mode: str = "a") -> None:
+        with writing(out / READINGS), (out / READINGS).open(mode, newline="") as file:
+            csv.writer(file).writerow(row)
+
+    write(ReadingRecord._fields, "w")
+    return Bridge(model, history, wiring, gear, write)
+
+
+def _gear(study: Study, wiring: Wiring) -> Gear:
+    import numpy as np
+
+    study.plant.freeze_controls()
+    return Gear(study.feeder, [], [], [], lambda: np.zeros(0, int), lambda *_: None)
