@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from voltfed_runner.report import write_report
 from voltfed_runner.results.writer import ResultWriter
 from voltfed_runner.scenario.model import Scenario
 
@@ -23,6 +24,4 @@ class Recorder(ResultWriter):
 
     def present(self, summary: dict[str, Any]) -> None:
         if self._output.report:
-            from voltfed_runner.report import write_report  # matplotlib is slow to import
-
             write_report(self._out, summary=summary)

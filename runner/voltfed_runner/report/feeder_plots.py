@@ -1,22 +1,19 @@
-"""The feeder in space: its map, and voltage against distance."""
+"""The feeder in space: its maps, and voltage against distance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from voltfed.arrays import Floats, Ints
-from voltfed_runner.report import geometry, style
+from voltfed_runner.report import geometry, palette, svg
+from voltfed_runner.report.palette import Scale
+from voltfed_runner.report.svg import Panel
+from voltfed_runner.results.ledgers import OVERLOAD
 from voltfed_runner.results.parquet import Columns
 from voltfed_runner.results.totals import TOLERANCE_PU
 
-_MAX_LEGEND_AREAS = 9
-_SCALE = ("#12275e", "#2f7fd0", "#b9c2c4", "#e8892b", "#7d0f14")
+_MAX_LEGEND_AREAS = 8
+_MAP_HEIGHT = 330
 
 
 class State(NamedTuple):
@@ -27,79 +24,103 @@ class State(NamedTuple):
     high_pu: Floats
 
 
-def feeder_map(
-    buses: Columns, node_bus: Ints, states: list[State], limits_pu: tuple[float, float] | None
-) -> tuple[Figure, bool]:
-    """A panel of the regions and one for each state; and whether the places are the model's."""
-    xy, geographic = geometry.positions(buses)
-    lines = geometry.branches(xy, buses["parent"], elbows=not geographic)
-    dense = len(xy) > style.MAX_VECTOR_POINTS
-    figure, panels = style.panels(1, 1 + len(states), 4.1, left=0.01, bottom=0.18, wspace=0.04)
+class FeederMap:
+    """Draws each bus's value on the line that feeds it."""
 
-    def draw(axes: Axes, title: str, colours: list[str] | np.ndarray) -> None:
-        width = 0.8 if dense else 2.0
-        axes.add_collection(
-            LineCollection(list(lines), colors=colours, linewidths=width, rasterized=dense)
+    def __init__(self, buses: Columns) -> None:
+        self._buses = buses
+        self._xy, self.geographic = geometry.positions(buses)
+        lines = geometry.branches(self._xy, buses["parent"], elbows=not self.geographic)
+        self._lines = lines[:, 1:] if self.geographic else lines
+        self._dense = len(self._xy) > svg.DENSE
+
+    def _panel(self, title: str, shades: list[str], shade: Ints, order: np.ndarray) -> Panel:
+        """Shades with a higher `order` are drawn on top."""
+        panel = Panel(title, axes=False, equal=self.geographic)
+        for k in sorted(set(shade.tolist()), key=lambda k: order[k]):
+            panel.lines(self._lines[shade == k], shades[k], 1.3 if self._dense else 2.6)
+        panel.dots(self._xy[:1], palette.INK, 8, square=True)
+        return panel
+
+    def _scaled(self, title: str, scale: Scale, values: Floats, calm: float, marked: Ints) -> Panel:
+        """Values far from `calm` are drawn on top, and the `marked` buses get a dot."""
+        shades, shade = scale.shades, scale.index(values)
+        order = np.append(abs(np.arange(len(shades) - 1) - scale.index(np.array(calm))), -1)
+        panel = self._panel(title, shades, shade, order)
+        for k in set(shade[marked].tolist()):
+            panel.dots(self._xy[marked[shade[marked] == k]], shades[k], 4 if self._dense else 7)
+        return panel
+
+    def _largest(self, bus: Ints, values: Floats) -> Floats:
+        """(B,) NaN at a bus that has none."""
+        largest = np.full(len(self._xy), np.nan)
+        np.fmax.at(largest, bus, values)
+        return largest
+
+    def _regions(self) -> tuple[Panel, str]:
+        roots: dict[str, str] = {}
+        for area, bus in zip(self._buses["area"], self._buses["bus"], strict=True):
+            roots.setdefault(area, bus)
+        areas = sorted({"cc", *roots}, key=lambda area: (len(area), area))
+        shades = [palette.GREY, *map(palette.colour, range(len(areas) - 1))]
+        index = {area: k for k, area in enumerate(areas)}
+        shade = np.array([index[area] for area in self._buses["area"]])
+        names = ["cc", *(f"{area}: {svg.label(roots[area], 16)}" for area in areas[1:])]
+        legend = [
+            svg.key(30 + 160 * (k % 2), 20 + 17 * (k // 2), name, shades[k])
+            for k, name in enumerate(names if len(names) <= _MAX_LEGEND_AREAS else ())
+        ]
+        return self._panel("Regions", shades, shade, np.arange(len(areas))), "".join(legend)
+
+    def voltages(
+        self, node_bus: Ints, states: list[State], limits_pu: tuple[float, float] | None
+    ) -> str:
+        """A panel of the regions, and one for each state."""
+        regions, foot = self._regions()
+        if not states:
+            return svg.figure([regions], 1, _MAP_HEIGHT, foot=foot)
+        low, high = limits_pu or (0.95, 1.05)
+        middle, voltages = (low + high) / 2, []
+        for state in states:
+            least = -self._largest(node_bus, -state.low_pu)
+            most = self._largest(node_bus, state.high_pu)
+            voltages.append(np.where(middle - least > most - middle, least, most))
+        reach = float(np.nanmax(np.abs(np.array(voltages) - middle), initial=0.6 * (high - low)))
+        scale = Scale((middle - reach, low, middle, high, middle + reach), palette.COLD_TO_HOT)
+        panels = [regions]
+        for state, v_pu in zip(states, voltages, strict=True):
+            outside = np.fmax(low - v_pu, v_pu - high) > (TOLERANCE_PU if limits_pu else np.inf)
+            panels.append(self._scaled(state.title, scale, v_pu, middle, np.flatnonzero(outside)))
+        ticks = {value: f"{value:.2f}" for value in (low, middle, high)}
+        title = f"Voltage, pu (from {middle - reach:.3f} to {middle + reach:.3f})"
+        centre = svg.WIDTH * (1 - len(states) / len(panels) / 2)
+        foot += svg.colour_bar(centre, 14, scale, ticks, title)
+        return svg.figure(panels, len(panels), _MAP_HEIGHT, foot=foot)
+
+    def loading_and_prices(self, branches: Columns, prices: Columns) -> str:
+        """Empty if the run has neither."""
+        drawn = []
+        if branches and not np.isnan(branches["loading_max"]).all():
+            loading = self._largest(branches["bus_index"], branches["loading_max"])
+            top = float(np.clip(np.nanmax(loading), 1.25, 2))
+            scale = Scale((0, 0.5, 0.85, 1, top), palette.LIGHT_TO_HEAVY)
+            panel = self._scaled("Loading", scale, loading, 0, np.flatnonzero(loading > OVERLOAD))
+            ticks = {share: f"{share:.0%}" for share in (0, 0.5, 1, top)}
+            drawn.append((panel, scale, ticks, "Current over the normal rating"))
+        if prices and not np.isnan(prices["price_kw"]).all():
+            price = self._largest(prices["bus_index"], prices["price_kw"])
+            low, high = np.nanpercentile(price, [0.5, 99.5]).tolist()  # A few may be vast.
+            stops = np.linspace(low, max(high, low + 1e-3 * abs(low), low + 1e-6), 5).tolist()
+            scale = Scale(tuple(stops), palette.CHEAP_TO_DEAR)
+            panel = self._scaled("Nodal price", scale, price, low, np.zeros(0, int))
+            ticks = {value: f"{value:.4g}" for value in stops[::2]}
+            drawn.append((panel, scale, ticks, "The cost of one more kW drawn"))
+        foot = "".join(
+            svg.colour_bar(svg.WIDTH * (k + 0.5) / len(drawn), 14, scale, ticks, title)
+            for k, (_, scale, ticks, title) in enumerate(drawn)
         )
-        axes.plot(*xy[0], "s", color=style.INK, markersize=6)
-        axes.set_title(title, loc="center")
-        axes.set_axis_off()
-        if geographic:
-            axes.set_aspect("equal", adjustable="datalim")
-
-    first: dict[str, str] = {}
-    for area, bus in zip(buses["area"], buses["bus"], strict=True):
-        first.setdefault(area, bus)
-    regions = sorted(set(first) - {"cc"}, key=lambda area: (len(area), area))
-    colours = {"cc": style.GREY} | {area: style.colour(i) for i, area in enumerate(regions)}
-    draw(panels[0], "Regions", [colours[area] for area in buses["area"]])
-    if len(colours) <= _MAX_LEGEND_AREAS:
-        names = ["cc", *(f"{area}: {style.label(first[area])}" for area in regions)]
-        keys = [Line2D([], [], color=colour, linewidth=3) for colour in colours.values()]
-        place: dict[str, Any] = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, 0),
-            "columnspacing": 1,
-        }
-        panels[0].legend(keys, names, ncols=2, handlelength=1, fontsize=8, **place)
-    if not states:
-        return figure, geographic
-
-    low, high = limits_pu or (0.95, 1.05)
-    middle = (low + high) / 2
-    voltages = [_bus_voltages(state, node_bus, len(xy), middle) for state in states]
-    reach = float(np.nanmax(np.abs(np.array(voltages) - middle), initial=0.6 * (high - low)))
-    edge = (high - low) / reach / 4  # the limits keep their colours, however far the scale goes
-    stops = zip((0, 0.5 - edge, 0.5, 0.5 + edge, 1), _SCALE, strict=True)
-    shades = LinearSegmentedColormap.from_list("voltage", list(stops)).with_extremes(bad="#e3e6ea")
-    scale = ScalarMappable(Normalize(middle - reach, middle + reach), shades)
-    for axes, state, v_pu in zip(panels[1:], states, voltages, strict=True):
-        draw(axes, state.title, scale.to_rgba(v_pu))
-        if limits_pu:
-            beyond = np.fmax(low - state.low_pu, state.high_pu - high) > TOLERANCE_PU
-            outside = np.unique(node_bus[beyond])
-            dots: dict[str, Any] = {
-                "s": 2 if dense else 16,
-                "linewidths": 0,
-                "rasterized": dense,
-                "zorder": 3,
-            }
-            axes.scatter(xy[outside, 0], xy[outside, 1], c=scale.to_rgba(v_pu[outside]), **dots)
-    centre = 1 - len(states) / len(panels) / 2
-    bar = figure.colorbar(
-        scale, figure.add_axes((centre - 0.19, 0.12, 0.38, 0.03)), orientation="horizontal"
-    )
-    bar.set_ticks([low, middle, high])
-    bar.set_label(f"Voltage, pu (from {middle - reach:.3f} to {middle + reach:.3f})")
-    return figure, geographic
-
-
-def _bus_voltages(state: State, node_bus: Ints, buses: int, middle_pu: float) -> Floats:
-    """(B,) the voltage furthest from `middle_pu`; NaN at a bus with no node under limits."""
-    low, high = np.full(buses, np.nan), np.full(buses, np.nan)
-    np.fmin.at(low, node_bus, state.low_pu)
-    np.fmax.at(high, node_bus, state.high_pu)
-    return np.where(middle_pu - low > high - middle_pu, low, high)
+        panels = [panel for panel, *_ in drawn]
+        return svg.figure(panels, len(panels), _MAP_HEIGHT + 40, foot=foot) if drawn else ""
 
 
 def voltage_profile(
@@ -109,7 +130,7 @@ def voltage_profile(
     limits_pu: tuple[float, float] | None,
     *,
     series: bool,
-) -> Figure:
+) -> str:
     """Voltage against distance: by phase in a snapshot, lowest and highest in a series."""
     distance, unit = buses["distance_km"], "Distance from the source, km"
     if not (distance > 0).any():
@@ -117,24 +138,21 @@ def voltage_profile(
     x = distance[nodes["bus_index"]]
     phases = geometry.phases(nodes, buses)
     upstream = geometry.upstream_nodes(nodes["bus_index"], phases, buses["parent"])
-    dense = len(x) > style.MAX_VECTOR_POINTS
-    figure, panels = style.panels(1, len(states), 3.7, wspace=0.05, share="xy")
-    for axes, state in zip(panels, states, strict=True):
+    dense, panels = len(x) > svg.DENSE, []
+    for state in states:
+        panel = Panel(f"{state.title}, pu", unit, levels=list(limits_pu or ()))
         if series:
             everywhere = np.ones(len(x), bool)
             groups = [("lowest", state.low_pu, everywhere), ("highest", state.high_pu, everywhere)]
         else:
             groups = [(p, state.low_pu, np.array(phases) == p) for p in sorted(set(phases))]
         for index, (name, v_pu, members) in enumerate(groups):
-            points = np.column_stack([x, v_pu])
-            lines = geometry.branches(points, upstream)[members]
-            lines[:, 0] = np.nan  # one broken line draws far faster than many short ones
-            look: dict[str, Any] = {"color": style.colour(index), "rasterized": dense}
-            axes.plot(*lines.reshape(-1, 2).T, linewidth=0.4 if dense else 0.8, alpha=0.6, **look)
-            name = name if series else f"phase {style.label(name)}"
-            axes.plot(*points[members].T, ".", markersize=1.5 if dense else 4, label=name, **look)
-        style.draw_limits(axes, limits_pu)
-        axes.set(title=state.title, xlabel=unit)
-    panels[0].set_ylabel("Voltage, pu")
-    style.legend_above(panels[-1], markerscale=6 if dense else 2.5)
-    return figure
+            points, colour = np.column_stack([x, v_pu]), palette.colour(index)
+            lines = geometry.branches(points, upstream)[members, 1:]
+            panel.lines(lines, colour, 1.3 if dense else 1, 'opacity=".7"')
+            if not dense:
+                panel.dots(points[members], colour, 3.5)
+            if state is states[-1]:
+                panel.legend[name if series else f"phase {svg.label(name)}"] = colour
+        panels.append(panel)
+    return svg.figure(panels, len(panels), 350, share_y=True)

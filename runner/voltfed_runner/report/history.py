@@ -7,6 +7,7 @@ import numpy as np
 
 from voltfed_runner.results.parquet import Columns
 from voltfed_runner.results.reader import Results
+from voltfed_runner.results.totals import STORES
 
 MAX_POINTS = 750
 
@@ -54,6 +55,39 @@ class History:
     rounds_time_s: float
     """That step's start."""
     rounds_limits_pu: tuple[float, float] | None
+    stores: Bins | None = None
+    """Sums over all stores, binned like `steps`."""
+    costs: Bins | None = None
+    """A column for each term."""
+
+
+def _by_step(chunk: Columns, column: str) -> np.ndarray:
+    """A row a step, from a stream with a row for each step and name."""
+    return chunk[column].reshape(chunk["step"][-1] - chunk["step"][0] + 1, -1)
+
+
+def _stores(results: Results, steps: int, rows_a_day: int) -> Bins | None:
+    is_store = np.array([name.partition(".")[0] in STORES for name in results.devices], bool)
+
+    def sums(stream: str, column: str) -> Iterator[Columns]:
+        for chunk in results.chunks(stream, ["step", column]):
+            values = _by_step(chunk, column)
+            yield {column: (values[:, is_store] if stream == "setpoints" else values).sum(axis=1)}
+
+    if not is_store.any():
+        return None
+    streams = {"energy_kwh": "storage", "p_kw": "setpoints"}
+    streams |= dict.fromkeys(("planned_kwh", "p_planned_kw"), "plans")
+    parts = [binned(sums(stream, column), steps, rows_a_day) for column, stream in streams.items()]
+    totals = {column: values for part in parts for column, values in part.total.items()}
+    return Bins(parts[0].width, {}, {}, totals) if totals else None
+
+
+def _costs(results: Results, steps: int, rows_a_day: int) -> Bins | None:
+    terms = [term for term in results.bill if term != "total"]
+    chunks = results.chunks("costs", ["step", "cost"])
+    columns = (dict(zip(terms, _by_step(chunk, "cost").T, strict=True)) for chunk in chunks)
+    return binned(columns, steps, rows_a_day) if results.summary.get("priced") else None
 
 
 def read_history(results: Results) -> History:
@@ -79,10 +113,12 @@ def read_history(results: Results) -> History:
                 return
 
     stored = sum(len(chunk["round"]) for chunk in window())
-    rows_a_day = round(86_400 * (steps - 1) / last_s) if last_s else 1
+    rows_a_day = max(round(86_400 * (steps - 1) / last_s), 1) if last_s else 1
     return History(
-        binned(results.chunks("steps"), steps, max(rows_a_day, 1)) if steps else None,
+        binned(results.chunks("steps"), steps, rows_a_day) if steps else None,
         binned(window(), stored) if stored else None,
         time_s,
         limits,
+        _stores(results, steps, rows_a_day) if steps > 1 else None,
+        _costs(results, steps, rows_a_day) if steps > 1 else None,
     )

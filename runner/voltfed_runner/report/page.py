@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from voltfed_runner.report import tables
+from voltfed_runner.report import feeder_plots, tables, time_plots
 from voltfed_runner.report.history import read_history
 from voltfed_runner.results import folder, summary_text
 from voltfed_runner.results.files import write_text
@@ -59,13 +59,16 @@ def _limits_pu(summary: dict[str, Any]) -> tuple[float, float] | None:
 
 
 def _verdict(summary: dict[str, Any]) -> str:
-    tone = "poor" if summary["nodes_outside"] or folder.exit_status(summary) else "good"
+    unmet = summary["nodes_outside"] or summary.get("limits_outside")
+    tone = "poor" if unmet or folder.exit_status(summary) else "good"
     tone = "failed" if summary["status"] == "failed" else tone
     lines = [f"<h1>{escape(summary_text.verdict(summary))}</h1>"]
     if error := summary.get("error"):
         lines.append(f"<p>{escape(error)}</p>")
     if names := summary_text.outside_nodes(summary):
         lines.append(f"<p>Outside the limits, worst first: {escape(names)}.</p>")
+    if names := summary_text.unmet_limits(summary):
+        lines.append(f"<p>Not met, worst first: {escape(names)}.</p>")
     if "feeder" in summary:
         facts = [summary["feeder"]]
         facts += [count(summary[f"{noun}s"], noun) for noun in ("node", "device", "region")]
@@ -91,17 +94,31 @@ def _figures(summary: dict[str, Any]) -> str:
         for label, span in summary_text.spans(summary)
     ]
     header = ["", "Lowest voltage, pu", "Highest voltage, pu", "Nodes outside"]
-    return f"<dl>{cards}</dl>\n" + (tables.table(header, rows) if rows else "")
+    ranges = tables.table(header, rows) if rows else ""
+    return f"<dl>{cards}</dl>\n{ranges}\n{_lines(summary_text.details(summary))}"
+
+
+def _lines(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(
+        f'<p class="line"><span>{escape(label)}</span>{escape(text)}</p>' for label, text in rows
+    )
 
 
 def _sections(results: Results) -> Iterator[tuple[str, str]]:
     """Titles and HTML. A section with nothing to show is empty."""
+    yield "Why", _lines(summary_text.explanation(results.summary))
     if results.tables["buses"]:
         yield from _plots(results)
     if results.nodes and not np.isnan(results.tables["nodes"]["v_min"]).all():
         yield "Nodes outside the limits", tables.outside_nodes(results)
         yield "Binding nodes", tables.binding_nodes(results)
+        yield "Other limits", tables.other_limits(results)
+        yield "Most loaded lines and transformers", tables.loaded_branches(results)
         yield "Devices moved most", tables.moved_devices(results)
+        yield "Devices off their set-points", tables.undelivered(results)
+        yield "Taps and capacitors", tables.positions(results)
+        yield "State of charge", tables.stores(results)
+        yield "Vehicles that left short", tables.shortfalls(results)
     if results.scenario:
         scenario = escape(json.dumps(results.scenario, indent=2, ensure_ascii=False))
         versions = tables.table(["Package", "Version"], results.versions.items())
@@ -113,8 +130,6 @@ def _sections(results: Results) -> Iterator[tuple[str, str]]:
 
 
 def _plots(results: Results) -> list[tuple[str, str]]:
-    from voltfed_runner.report import feeder_plots, style, time_plots
-
     summary, buses, nodes = results.summary, results.tables["buses"], results.tables["nodes"]
     history, limits = read_history(results), _limits_pu(summary)
     steps = history.steps if summary.get("series") else None
@@ -132,30 +147,40 @@ def _plots(results: Results) -> list[tuple[str, str]]:
         for title, (low, high) in zip(titles, columns, strict=True)
         if title and nodes and not np.isnan(nodes[low]).all()
     ]
-    plots = []
-    with style.report_style():
-        if steps:
-            width = f"Each point covers {steps.width:,} steps, and shows their" * (steps.width > 1)
-            figure = time_plots.envelope(steps, controlled=controlled)
-            plots.append(("Voltage over time", width and f"{width} extremes.", figure))
-        node_bus = nodes.get("bus_index", np.empty(0, np.int64))
-        figure, geographic = feeder_plots.feeder_map(buses, node_bus, states, limits)
-        about = "" if geographic else "A schematic, as the model has too few coordinates. "
-        about += "The square is the source. A line has the colour of the worst phase at its far "
-        about += "bus, and a dot marks a bus outside the limits."
-        plots.append(("Feeder map", about + scope * controlled, figure))
-        if states:
-            figure = feeder_plots.voltage_profile(buses, nodes, states, limits, series=bool(steps))
-            plots.append(("Voltage against distance", "The dashed lines are the limits.", figure))
-        if history.rounds and len(history.rounds.low["round"]) > 1:
-            start = summary_text.elapsed(history.rounds_time_s)
-            about = f"The step that took most rounds, at {start}." if steps else ""
-            figure = time_plots.convergence(history.rounds, history.rounds_limits_pu or limits)
-            plots.append(("Convergence", about, figure))
-        if steps:
-            figure = time_plots.operation(steps)
-            plots.append(("Curtailment, losses and taps", width and f"{width} mean.", figure))
-        return [
-            (title, f'{tables.note(about)}<img alt="{title}" src="{style.data_uri(figure)}">')
-            for title, about, figure in plots
-        ]
+    plots, unit = [], summary_text.cost_unit(summary).replace("^2", "²")
+    if steps:
+        time = time_plots.TimeAxis(steps)
+        width = f"Each point covers {steps.width:,} steps, and shows their" * (steps.width > 1)
+        image = time.envelope(controlled=controlled)
+        plots.append(("Voltage over time", width and f"{width} extremes.", image))
+    feeder = feeder_plots.FeederMap(buses)
+    about = "" if feeder.geographic else "A schematic, as the model has too few coordinates. "
+    about += "The square is the source. A line has the colour of the worst phase at its far "
+    about += "bus, and a dot marks a bus outside the limits."
+    image = feeder.voltages(nodes.get("bus_index", np.empty(0, np.int64)), states, limits)
+    plots.append(("Feeder map", about + scope * controlled, image))
+    about = "A dot marks an overloaded line or transformer. A bus shows its dearest phase."
+    about += " Loading is the highest of the run, and prices are the last step's." * bool(steps)
+    image = feeder.loading_and_prices(results.tables["branches"], results.tables["prices"])
+    plots.append(("Loading and prices", about, image))
+    if states:
+        image = feeder_plots.voltage_profile(buses, nodes, states, limits, series=bool(steps))
+        plots.append(("Voltage against distance", "The dashed lines are the limits.", image))
+    if history.rounds and len(history.rounds.low["round"]) > 1:
+        start = summary_text.elapsed(history.rounds_time_s)
+        about = f"The step that took most rounds, at {start}." if steps else ""
+        image = time_plots.convergence(history.rounds, history.rounds_limits_pu or limits, unit)
+        plots.append(("Convergence", about, image))
+    if steps:
+        about = width and f"{width} mean."
+        plots.append(("Curtailment, losses and taps", about, time.operation()))
+        if history.stores:
+            about += " A plan is the one made at its horizon's start." * ("forecast" in summary)
+            plots.append(("Storage", f"All stores together. {about}", time.storage(history.stores)))
+        if history.costs:
+            plots.append(("Bill", "", time.bill(history.costs)))
+    return [
+        (title, f'{tables.note(about)}<img alt="{title}" src="{image}">')
+        for title, about, image in plots
+        if image
+    ]

@@ -147,6 +147,15 @@ def details(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return rows + [("Note", note) for note in summary.get("notes", ())]
 
 
+def explanation(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Why the run is infeasible or sheds load, and what was found to help."""
+    found = summary.get("explanation") or {}
+    rows = [("Fails", cause["text"]) for cause in found.get("causes", ())]
+    rows += [("Cure", cure["text"]) for cure in found.get("cures", ())]
+    rows += [("Shedding", found["shedding"]["text"])] if "shedding" in found else []
+    return rows + ([("Note", found["note"])] if "note" in found else [])
+
+
 def spans(summary: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     """The voltage ranges that are known, each with its label: before control, then after."""
     if summary.get("series"):
@@ -171,7 +180,7 @@ def describe(summary: dict[str, Any]) -> str:
         rows.append(("Outside", names))
     if names := unmet_limits(summary):
         rows.append(("Not met", names))
-    rows += figures(summary) + details(summary)
+    rows += figures(summary) + details(summary) + explanation(summary)
     width = max((len(label) for label, _ in rows), default=0)
     lines = [verdict(summary), *(f"  {label:<{width}}  {text}" for label, text in rows)]
     return printable("\n".join(lines))
