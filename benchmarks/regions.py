@@ -1,48 +1,88 @@
-"""The federated round as regions multiply, and how much of the controllers' work is the CC's."""
+"""The federated round as regions multiply, and how much of the controllers' work is the CC's.
 
+Usage: python -m benchmarks.regions
+"""
+
+from functools import partial
 from typing import Any
 
 from benchmarks.rounds import product_round_ms
-from benchmarks.runs import DEFAULT, PAPER, WARM_UP, Run, fixed_rounds, study_of
-from benchmarks.table import Outcome, figure, markdown, spread
+from benchmarks.runs import DEFAULT, Run, study_of
+from benchmarks.table import COLUMNS, Outcome, Ratio, figure, interleave, markdown
+from voltfed.arrays import Floats
 
-COLUMNS = (
-    "Method",
-    "Regions",
-    "Federated round, ms",
-    "CC, ms",
-    "All RCs, ms",
-    "Slowest RC, ms",
-    "CC's share",
-)
 LOAD_SWING = 0.8
+FITTED = {"federation.processes": "auto"}
+WAYS: dict[str, dict[str, Any] | None] = {
+    "fitted": FITTED,
+    "in process": None,
+    "one each": {},
+    "by grants": {"federation.direct": False},
+}
+"""Overrides of a federated run; None runs in process."""
+SHARES = ("Regions", "CC, ms", "All RCs, ms", "Slowest RC, ms", "CC's share")
 
 
-def _load_steps(steps: int) -> dict[str, Any]:
+def _case(regions: int) -> dict[str, Any]:
     """The default settles in a few rounds, so the load keeps moving to give it work."""
+    steps = 6 if regions < 16 else 3
     events = [
         {"at": 60 * step, "action": "scale", "match": "load.*", "value": LOAD_SWING ** (step % 2)}
         for step in range(1, steps)
     ]
-    return {"time": {"duration": 60 * steps, "step": 60}, "events": events, "output.record": []}
+    return {
+        "regions": {"count": regions},
+        "devices": [{"match": "load.*"}],
+        "time": {"duration": 60 * steps, "step": 60},
+        "events": events,
+        "output.record": [],
+    }
 
 
-def _row(method: str, regions: int) -> list[str]:
-    """Larger federations have slower rounds, and run fewer of them."""
-    if method == "Algorithm 1":
-        source, work, skip = PAPER, fixed_rounds(WARM_UP + 1600 // regions), WARM_UP
-    else:
-        source, work, skip = DEFAULT, _load_steps(max(48 // regions, 3)), 1
-    overrides = {"regions": {"count": regions}, "devices": [{"match": "load.*"}], **work}
-    cpu_ms = Run(study_of(source, overrides)).cpu_ms(skip)
+def _round_ms(regions: int, way: str) -> dict[str, float]:
+    federation = WAYS[way]
+    overrides = _case(regions) | (federation or {})
+    (round_ms,) = product_round_ms(DEFAULT, overrides, in_process=federation is None, skip=1)
+    return {f"{way} {regions}": round_ms}
+
+
+def _shares(regions: int) -> list[str]:
+    cpu_ms = Run(study_of(DEFAULT, _case(regions))).cpu_ms(1)
     each = [ms for name, ms in cpu_ms.items() if name.startswith("rc")]
-    round_ms = product_round_ms(source, overrides, in_process=False, skip=skip, parts=3)
-    times = map(figure, (cpu_ms["cc"], sum(each), max(each)))
     share = cpu_ms["cc"] / (cpu_ms["cc"] + sum(each))
-    return [method, str(len(each)), spread(round_ms), *times, f"{share:.0%}"]
+    return [str(len(each)), *map(figure, (cpu_ms["cc"], sum(each), max(each))), f"{share:.0%}"]
 
 
 def measure(quick: bool) -> Outcome:
-    counts = (4,) if quick else (4, 16, 64)
-    rows = [_row(method, count) for method in ("Algorithm 1", "the default") for count in counts]
-    return Outcome(notes=[markdown(COLUMNS, rows)])
+    few, many = 4, 8 if quick else 64
+    cases = [*((few, way) for way in WAYS), (many, "fitted"), (many, "in process")]
+    found = interleave(1 if quick else 2, *(partial(_round_ms, *case) for case in cases))
+
+    def ratio(title: str, over: str, under: str, target: float | None = None) -> Ratio:
+        sides: list[Floats] = [found[over], found[under]]
+        return Ratio(title, *sides, "ms", at_most=target)
+
+    fitted = "Federated round, processes fitted to the cores"
+    ratios = [
+        ratio(f"{fitted}, {many} regions over {few}", f"fitted {many}", f"fitted {few}", 1.5),
+        ratio("- the same in process", f"in process {many}", f"in process {few}"),
+        ratio(
+            f"{fitted}, over the round in process, {many} regions",
+            f"fitted {many}",
+            f"in process {many}",
+            1.5,
+        ),
+        ratio(f"- {few} regions", f"fitted {few}", f"in process {few}"),
+        ratio(f"- {few} regions, a process each", f"one each {few}", f"in process {few}"),
+        ratio(
+            f"Federated round, {few} regions, frames by time grants over by commands",
+            f"by grants {few}",
+            f"one each {few}",
+        ),
+    ]
+    return Outcome(ratios, [markdown(SHARES, [_shares(count) for count in (few, many)])])
+
+
+if __name__ == "__main__":
+    outcome = measure(quick=False)
+    print(markdown(COLUMNS, [r.cells() for r in outcome.ratios]), *outcome.notes, sep="\n\n")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from voltfed.collection import collect_seldom
 from voltfed.errors import VoltfedError
 from voltfed_runner.feeders.cli import app as feeders
 
@@ -238,6 +239,7 @@ def schema() -> None:
 
 
 def main() -> None:
+    collect_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a letter of a name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -10,6 +10,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from voltfed.collection import collect_seldom
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.process import config as files
 from voltfed.process.config import BROKER, Config, Entry, Runner
@@ -30,6 +31,7 @@ _POLL_S = 0.01
 
 
 def main(program: str, starters: Mapping[str, str]) -> NoReturn:
+    collect_seldom()
     parser = argparse.ArgumentParser(program)
     parser.add_argument("config", type=Path, help="a file such as DIR/federation/grid.json")
     sys.exit(run_process(parser.parse_args().config, starters))

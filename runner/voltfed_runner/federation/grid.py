@@ -1,7 +1,9 @@
 """The grid's process: it reads the scenario's copy, and writes the results."""
 
+import threading
 import time
 from collections.abc import Callable
+from importlib import import_module
 
 from voltfed.bridges.signals.coupling import Coupling
 from voltfed.bridges.signals.helics_extension import SignalExtension
@@ -31,6 +33,8 @@ def run_grid(process: Process, watchdog: Watchdog, study: Study | None = None) -
     process.post(writing=True)
     study = study or Study(scenario, checkpoint)
     grid = study.grid(writer)
+    if scenario.output.report:
+        writer.meanwhile = threading.Timer(0.1, import_module, ["voltfed_runner.report"])
     federate.run([grid], [SignalExtension(Coupling(grid, study.signals))] if study.signals else [])
 
 
@@ -38,10 +42,15 @@ class _ReportingWriter(Recorder):
     """Also posts the run's progress."""
 
     post: Callable[..., None]
+    meanwhile: threading.Timer | None = None
+    """Work for the time after the first round, in which the grid waits for the controllers."""
     _next_post = 0.0
 
     def round(self, record: RoundRecord) -> None:
         super().round(record)
+        if self.meanwhile:
+            self.meanwhile.start()
+            self.meanwhile = None
         if (now := time.monotonic()) > self._next_post:
             self._next_post = now + _PROGRESS_INTERVAL_S
             figures = map(float, (*extremes(record.v_pu), record.cost))
