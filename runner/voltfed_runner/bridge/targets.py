@@ -1,4 +1,4 @@
-"""The nodes and elements that a bridge's tables match, and the words that stand for them in keys."""
+"""The nodes and elements that a bridge's tables match, and what keys call them."""
 
 import re
 from collections.abc import Sequence

@@ -1,0 +1,159 @@
+"""Scenarios with an outside grid; and, as a script, such a grid, which follows a JSON plan.
+
+The script imports nothing of voltfed's, and leaves its own voltages in DIR/testbed/solves.json.
+"""
+
+import json
+import random
+import sys
+import time
+from pathlib import Path
+
+FEEDERS = Path(__file__).resolve().parents[1] / "feeders"
+
+MAGNITUDES = {"key": "feeder/{bus}/voltage", "type": "vector", "unit": "kV"}
+POWERS = {"quantity": "power", "key": "set/{class}/{name}", "unit": "VA"}
+
+
+def bridged(folder, feeder="ieee13", plan=None, bridge=None, **tables):
+    """A scenario whose grid is this script. See `Testbed` for the keys of `plan`."""
+    path = folder / "plan.json"
+    path.write_text(json.dumps({"master": str(FEEDERS / feeder / "master.dss"), **(plan or {})}))
+    command = ["{python}", __file__, str(path), "{name}", "{core}", "{core_init}"]
+    federation = {"federates": [{"name": "testbed", "command": command}]}
+    model = {"name": feeder, "controls": "off", "constant_power": True}
+    return {
+        "feeder": model | tables.pop("model", {}),
+        "regions": {"count": 0},
+        "bridge": {"measurements": [MAGNITUDES], "commands": [POWERS], **(bridge or {})},
+        "federation": federation | tables.pop("federation", {}),
+        "output": {"report": False},
+        **tables,
+    }
+
+
+def solves(out):
+    """The grid's own record: for each power flow its time, voltages in pu, head kW and taps."""
+    return json.loads((out / "testbed" / "solves.json").read_text())
+
+
+class Testbed:
+    """period, until: in seconds. commands: for OpenDSS, and at: further ones by time.
+    seed: makes each line's impedance 10% and each load 20% too high or too low.
+    on_change, silent_from, lag (in power flows), join_after and pause (wall seconds): its habits.
+    """
+
+    def __init__(self, plan):
+        import opendssdirect
+
+        self.plan, self.dss = plan, opendssdirect
+        self.run(f'redirect "{plan["master"]}"', "batchedit load..* model=1 vminpu=0.5 vmaxpu=1.5")
+        self.run("set controlmode=off tolerance=1e-9 maxiterations=100", *plan.get("commands", []))
+        if "seed" in plan:
+            self.distort(random.Random(plan["seed"]))
+        self.run("solve")
+
+    def run(self, *commands):
+        for command in commands:
+            self.dss.Text.Command(command)
+
+    def distort(self, chance):
+        for _ in self.dss.Lines:
+            self.dss.Lines.Length(self.dss.Lines.Length() * chance.choice([0.9, 1.1]))
+        for _ in self.dss.Loads:
+            factor, kvar = chance.choice([0.8, 1.2]), self.dss.Loads.kvar()
+            self.dss.Loads.kW(self.dss.Loads.kW() * factor)
+            self.dss.Loads.kvar(kvar * factor)
+
+    def values(self):
+        """By key: the type, the unit and the value."""
+        circuit, bus = self.dss.Circuit, self.dss.Bus
+        values = {
+            "feeder/all": ("vector", "pu", circuit.AllBusMagPu()),
+            "feeder/head": ("complex", "VA", -1e3 * complex(*circuit.TotalPower())),
+        }
+        for name in circuit.AllBusNames():
+            circuit.SetActiveBus(name)
+            kv = [volts / 1e3 for volts in bus.VMagAngle()[::2]]
+            values[f"feeder/{name}/voltage"] = ("vector", "kV", kv)
+            if self.plan.get("phasors"):
+                values[f"feeder/{name}/polar"] = ("vector", "", bus.VMagAngle())
+        for name, tap in self.taps().items():
+            values[f"feeder/{name}/tap"] = ("int", "", round((tap - 1) / 0.00625))
+        return values
+
+    def taps(self):
+        taps = {}
+        for _ in self.dss.RegControls:
+            self.dss.Transformers.Name(name := self.dss.RegControls.Transformer())
+            self.dss.Transformers.Wdg(2)
+            taps[name] = self.dss.Transformers.Tap()
+        return taps
+
+    def obey(self, element, value):
+        kind, name = element.split(".")
+        if kind == "transformer":
+            self.run(f"edit {element} wdg=2 tap={1 + 0.00625 * value.real}")
+        elif kind == "capacitor":
+            self.run(f"edit {element} states=[{round(value.real)}]")
+        elif kind == "pvsystem":
+            self.dss.PVsystems.Name(name)
+            share = value.real / 1e3 / self.dss.PVsystems.Pmpp()
+            self.run(f"edit {element} %pmpp={100 * share} kvar={value.imag / 1e3}")
+        else:
+            self.run(f"edit {element} kw={value.real / 1e3} kvar={value.imag / 1e3}")
+
+    def play(self, name, core, core_init):
+        import helics
+
+        plan, circuit = self.plan, self.dss.Circuit
+        time.sleep(plan.get("join_after", 0))
+        info = helics.helicsCreateFederateInfo()
+        info.core_type, info.core_init = core, core_init
+        helics.helicsFederateInfoSetFlagOption(info, helics.HELICS_FLAG_UNINTERRUPTIBLE, True)
+        helics.helicsFederateInfoSetIntegerProperty(info, helics.HELICS_PROPERTY_INT_LOG_LEVEL, 0)
+        federate = helics.helicsCreateCombinationFederate(name, info)
+        outputs = {
+            key: helics.helicsFederateRegisterGlobalTypePublication(federate, key, kind, unit)
+            for key, (kind, unit, _) in self.values().items()
+        }
+        kinds = ("load.", "pvsystem.", "transformer.", "capacitor.")
+        elements = [e.lower() for e in circuit.AllElementNames() if e.lower().startswith(kinds)]
+        inputs = {e: federate.register_subscription(f"set/{e.replace('.', '/')}") for e in elements}
+        mailbox = federate.register_global_endpoint("testbed/mail")
+        clock = federate.register_subscription("grid/clock")
+        federate.enter_executing_mode()
+
+        period, waiting, sent, record = plan.get("period", 1), [], {}, []
+        for count in range(round(plan.get("until", 1e6) / period)):
+            if time_s := count * period:
+                federate.request_time(time_s)
+            if clock.is_updated() and clock.vector[2] == 2:
+                break
+            time.sleep(plan.get("pause", {}).get(str(time_s), 0))
+            orders = {e: own.complex for e, own in inputs.items() if own.is_updated()}
+            while mailbox.has_message():
+                fields = json.loads(mailbox.get_message().data)
+                for element in {field.split()[0] for field in fields}:
+                    orders[element] = complex(fields[f"{element} W"], fields[f"{element} var"])
+            waiting.append(orders)
+            for order in waiting.pop(0).items() if len(waiting) > plan.get("lag", 0) else ():
+                self.obey(*order)
+            self.run(*plan.get("at", {}).get(str(time_s), []), "solve")
+            v_pu = dict(zip(circuit.AllNodeNames(), circuit.AllBusMagPu(), strict=True))
+            record.append([time_s, v_pu, -circuit.TotalPower()[0], self.taps()])
+            if time_s >= plan.get("silent_from", 1e9):
+                continue
+            for key, (_, _, value) in self.values().items():
+                rounded = [round(abs(x), 5) for x in (value if type(value) is list else [value])]
+                if not plan.get("on_change") or (rounded != sent.get(key) and "head" not in key):
+                    outputs[key].publish(value)
+                sent[key] = rounded
+            if plan.get("mail_to"):
+                helics.helicsEndpointSendBytesTo(mailbox, json.dumps(v_pu).encode(), plan["mail_to"])
+        Path("solves.json").write_text(json.dumps(record))
+        federate.disconnect()
+
+
+if __name__ == "__main__":
+    Testbed(json.loads(Path(sys.argv[1]).read_text())).play(*sys.argv[2:])
