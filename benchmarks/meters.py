@@ -33,7 +33,9 @@ def write_export(path: Path, meters: int, options: argparse.Namespace) -> float:
     times = pa.array(np.char.replace(stamps, "T", " "))
     names = pa.array([f"m{number:05}" for number in range(meters)])
     delimiter, random, total_kwh = ";" if options.european else ",", np.random.default_rng(0), 0.0
-    layout = pyarrow.csv.WriteOptions(False, delimiter=delimiter, quoting_style="none")
+    layout = pyarrow.csv.WriteOptions(
+        include_header=False, delimiter=delimiter, quoting_style="none"
+    )
     with path.open("wb") as file:
         file.write(delimiter.join(["meter", "timestamp", "kwh\n"]).encode())
         for rows in np.array_split(np.arange(meters * STEPS, dtype=np.uint32), meters // 20 + 1):
@@ -102,7 +104,7 @@ def main() -> None:
             seconds.append(own_s)
             print(
                 f"{meters:,} meters, {path.stat().st_size / 1e6:,.0f} MB: {own_s:.2f} s, which is "
-                f"{own_s / bare_s:.1f} times pyarrow.csv.read_csv ({bare_s:.2f} s); {peak_gb:.2f} GB"
+                f"{own_s / bare_s:.1f} times Arrow alone ({bare_s:.2f} s); {peak_gb:.2f} GB"
             )
     print("Targets for 1,000 meters: at most 5 times, and 2 GB.")
     print(f"Ten times the meters takes {seconds[1] / seconds[0]:.1f} times as long (at most 12).")

@@ -164,7 +164,9 @@ CLOCKS = [f"{k // 2}:{k % 2 * 30:02}" for k in range(49)]
         list(range(1, 49)),
     ],
 )
-@pytest.mark.parametrize("days", [("13/06/2024", "14/06/2024"), (20240613, 20240614)])
+@pytest.mark.parametrize(
+    "days", [("13/06/2024", "14/06/2024"), (20240613, 20240614), (45456, 45457)]
+)
 def test_a_days_columns_may_be_headed_in_many_ways(read, headings, days):
     rows = [["NMI", "Postcode", "Day", *headings], *([7, 2100, d, *DAY] for d in days[::-1])]
     table = read(rows, 48 * 3600, unit="kwh", meters={"7": "mill"}, start="2024-06-13")
@@ -213,11 +215,12 @@ def test_one_meters_download_serves_the_matched_element(read, form):
         ",mill,,dairy,\ntime,kW,kvar,kW,kvar",
         "time,mill_kw,mill_kvar,Load.Dairy.P,Load.Dairy.Q",
         "time,kW mill,kvar mill,dairy active power [kW],dairy reactive power",
+        "time,mill (k W),mill (k var),dairy kilowatts,dairy (kVAr),dairy export (kW)",
         "time,mill,mill (kvar),dairy,dairy kvar",
     ],
 )
 def test_headings_name_a_meter_and_its_channel(read, top):
-    table = read(f"{top}\n0:00,1,2,3,4\n0:30,1,2,3,4", 3600)
+    table = read(f"{top}\n0:00,1,2,3,4\n0:30,1,2,3,4\nTotal,2,4,6,8", 3600)
     assert (table.at(0).tolist(), table.kvar_at(0).tolist()) == ([1, 3], [2, 4])
 
 

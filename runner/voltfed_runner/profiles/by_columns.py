@@ -1,11 +1,12 @@
 """The layout with a row for each time, and a column for each meter or each of its channels."""
 
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
 
 from voltfed.errors import InputError
-from voltfed_runner.profiles.channels import Channel, Quantity, read_channel, splits
+from voltfed_runner.profiles.channels import Channel, Flow, Quantity, read_channel, splits
 from voltfed_runner.profiles.matching import Matching, match_meters
 from voltfed_runner.profiles.meters import Directory, plain_name
 from voltfed_runner.profiles.numbers import decimal_mark, is_numeric
@@ -52,13 +53,20 @@ def series_of(column: Column, directory: Directory, spec: Profile) -> Series:
     name = plain_name(column.heading)
     if spec.unit == PLAIN:
         return Series(name, Channel(), f"column {column.label}", column.number)
-    ways = [(name, ""), (column.stem, f"({column.unit})"), *splits(name)]
+    ways = [
+        (name, ""),
+        (column.stem, f"({column.unit})"),
+        *splits(unicodedata.normalize("NFKC", name)),
+    ]
     meter, words = next((way for way in ways if directory.knows(way[0])), ways[-1])
     bare = words.strip(" ()")
     channel = read_channel(spec.channels.get(bare, words))
     if name in spec.channels:
         channel = channel.then(read_channel(name, spec.channels))
-    if spec.unit == "multiplier" and channel.to_kilo is None and name not in spec.channels:
+    has_unit = channel.to_kilo and (
+        channel.to_kilo == 1 or column.unit or not meter
+    )  # not "site_w"
+    if spec.unit == "multiplier" and not has_unit and name not in spec.channels:
         meter, channel = meter if directory.knows(meter) else column.stem, Channel()
     is_power = spec.unit != "multiplier" and channel.quantity not in (
         Quantity.FACTOR,
@@ -84,6 +92,7 @@ def _offered(
     else:
         columns = [c for c in rest if directory.knows(series[c].meter) or has_numbers(c)] or rest
         columns = [c for c in columns if c.heading or not counts_rows(c)] or columns
+        columns = [c for c in columns if not (_is_optional(series[c]) and _is_empty(c))] or columns
     if not columns:
         raise head.error(f"there is no column of values beside {labels(head.columns)}")
     offered = {series.get(c) or series_of(c, directory, spec): c for c in columns}
@@ -93,6 +102,15 @@ def _offered(
         if not keeps and one.quantity is not Quantity.FACTOR:
             return {replace(one, channel=replace(one.channel, quantity=None)): columns[0]}
     return offered
+
+
+def _is_optional(one: Series) -> bool:
+    """An export may have an empty column for each channel that a meter lacks."""
+    return one.quantity is not Quantity.REAL or one.channel.flow is Flow.EXPORT
+
+
+def _is_empty(column: Column) -> bool:
+    return not any(column.cells.cast("string").to_pylist())
 
 
 def has_numbers(column: Column) -> bool:

@@ -1,6 +1,7 @@
 """What a heading or a channel's name says of its numbers: the quantity, the unit, the direction."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -47,7 +48,10 @@ class Channel:
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
 _UNITS = {"w": Quantity.REAL, "var": Quantity.REACTIVE, "va": Quantity.APPARENT}
-_UNIT = re.compile(r"([km]?)(w|var|va)(hr?)?")
+_UNIT = re.compile(r"(k|m|)(?:ilo|ega)?(w|var|va)(?:att)?s?(h|hr|hours?)?")
+_SPACED_UNIT = (
+    r"(?<![^\W_])(?:(?:k|m|kilo|mega)[ _-]?)?(?:watts?|w|v[ _]?ar|va)(?:[ _.·-]?(?:hours?|hr?))?"
+)
 _OBIS = re.compile(r"(?:1-\d+:)?([1-4])\.(?:[589]|29)\.\d+(?:\*\d+)?")
 _WORDS: dict[str, dict[str, Any]] = {
     # E, B, Q and K are Australia's stream suffixes; GC, CL and GG are Ausgrid's categories.
@@ -67,14 +71,15 @@ _WORDS: dict[str, dict[str, Any]] = {
     r"power|energy|demand|interval|reading|value|total|avg|average|mean": {},
 }
 _TOKEN = re.compile(
-    rf"{_OBIS.pattern}|[(\[][va][)\]]|^v$|power[ _]?factor|cos[ _(]*(?:phi|φ)|feed[ _-]?in"
+    rf"{_OBIS.pattern}|{_SPACED_UNIT}(?![^\W_])"
+    r"|[(\[][va][)\]]|^v$|power[ _]?factor|cos[ _(]*(?:phi|φ)|feed[ _-]?in"
     r"|(?<![^\W_])[aprq][-+](?![^\W_])|[^\W_]+?(?=k(?:w|var)h?(?![^\W_]))|[^\W_]+"
 )
 
 
 def read_channel(text: str, stated: Mapping[str, str] = {}) -> Channel:
     """What the words of `text` say, or those that the scenario has `stated` for it."""
-    text = stated.get(text.lower(), text)
+    text = unicodedata.normalize("NFKC", stated.get(text.lower(), text))
     said = [word for _, word in _words(text) if word is not None]
     channel = Channel()
     for word in said:
@@ -109,7 +114,7 @@ def splits(heading: str) -> Iterator[tuple[str, str]]:
 def _words(text: str) -> Iterator[tuple[int, Channel | None]]:
     """Where each word begins, and what it says; None if it is not a word for a channel."""
     for token in _TOKEN.finditer(text.lower()):
-        word = re.sub(r"[ _]|(?<=cos)\(|(?<=feed)-", "", token[0]).replace("[", "(")
+        word = re.sub(r"[ _·]|(?<=cos)\(|(?<=[a-z])[-.](?=[a-z])", "", token[0]).replace("[", "(")
         yield token.start(), _meaning("(v)" if word == "v" else word.replace("]", ")"))
 
 

@@ -22,6 +22,8 @@ SAMPLE = 200
 """Rows that decide the layout."""
 
 _BLANK = CUT + " \t\xa0"
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale?)\W*", re.IGNORECASE)
+_CLOCK_HEADING = re.compile(r"\d\d?:\d\d(:00)?( ?[ap]m)?", re.IGNORECASE)
 _TIME_MENTION = re.compile(r"(?i:(?<![a-z])(date|time|day|datum)(?![a-z]))|[a-z](Date|Time|Day)")
 
 
@@ -55,7 +57,7 @@ class Header:
         return self.sheet_of(columns, np.array(body, np.int64) + first_row)
 
     def sheet_of(self, columns: list[pa.Array], rows: Ints) -> Sheet:
-        """Trimmed cells as a Sheet, less blank rows, remarks, and the headers of joined files."""
+        """Trimmed cells as a Sheet, less blank rows, remarks, repeated headers and a last total."""
         first, remark = columns[0], pc.starts_with(columns[0], "# ")
         suspect = pc.or_(pc.equal(first, ""), pc.equal(first, self.headings[0]))
         if pc.any(pc.or_(suspect, remark)).as_py():
@@ -63,9 +65,16 @@ class Header:
             header = reduce(pc.and_, map(pc.equal, columns, self.headings))
             kept = pc.invert(pc.or_(pc.or_(blank, header), remark))
             columns, rows = [cells.filter(kept) for cells in columns], rows[np.asarray(kept)]
+        if len(rows) and _is_total([cells[-1].as_py() for cells in columns]):
+            columns, rows = [cells[:-1] for cells in columns], rows[:-1]
         named = zip(self.headings, columns, strict=True)
         table = [Column(heading, at, cells) for at, (heading, cells) in enumerate(named, 1)]
         return Sheet(self.path, table, rows, self.delimiter)
+
+
+def _is_total(row: list[str]) -> bool:
+    is_timed = any(re.search(r"\d:\d|\d[-/.]\w+[-/.]\d", cell) for cell in row)
+    return bool(_TOTAL.fullmatch(next(filter(None, row), ""))) and not is_timed
 
 
 def top_rows(lines: list[str]) -> dict[int, list[str]]:
@@ -101,6 +110,9 @@ def _headings(top: list[list[str]], spec: TableFile) -> tuple[list[str], int]:
         return all(at < len(row) and row[at] for at in usual[1:] or usual)
 
     first = next(at for at, columns in enumerate(data) if usual[0] in columns)
+    clocks = [sum(bool(_CLOCK_HEADING.fullmatch(cell)) for cell in row) for row in top]
+    if clocks[first] > 2 and not any(count > 1 for count in clocks[first + 1 :][:5]):
+        first += 1  # times of day head the columns
     for at, row in enumerate(top[:-1]):  # a title may begin with a date or a number too
         timed = names_the_time(row) or (mentions_the_time(row) and all(row[: usual[-1] + 1]))
         if usual[0] not in data[at] and timed and spans_the_table(row):

@@ -256,9 +256,15 @@ def _intervals(head: Sheet, timed: dict[Column, re.Match[str]], spec: Profile) -
     headings = Column("the header", 0, pa.array(clocks))
     header = replace(head, rows=np.full(len(clocks), head.rows[0] - 1))
     since_s = read_stamps(header, headings, spec).wall_s
-    since_s = since_s + DAY_S * np.r_[0, np.cumsum(np.diff(since_s) < -DAY_S / 2)]  # 23:30, 0:00
-    if (wrong := np.diff(since_s) <= 0).any():
-        raise head.error(f"column {columns[wrong.argmax() + 1].label} is out of order in the day")
+    if (np.diff(since_s) < -DAY_S / 2).sum() == 1 == (np.diff(since_s) < 0).sum():  # 23:30, 0:00
+        since_s = since_s + DAY_S * np.r_[0, np.cumsum(np.diff(since_s) < 0)]
+    order = np.argsort(since_s)
+    columns, since_s = [columns[at] for at in order], since_s[order]
+    if (twice := np.diff(since_s) == 0).any():
+        raise head.error(
+            f"two columns are for the time {columns[twice.argmax()].label}; if the clock changes "
+            "for daylight saving, number the day's columns from 1, and set timezone"
+        )
     if since_s[-1] % DAY_S == DAY_S - 60 and since_s[1] - since_s[0] > 60:  # 23:59 for 24:00
         since_s[-1] += 60
     closes_day = since_s[-1] == DAY_S and since_s[0] > 0

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -36,8 +37,13 @@ def plain_name(cell: str) -> str:
 
 
 def _as_number(name: str) -> str:
-    """A spreadsheet drops a number's leading zeros, and a program may add ".0"."""
-    return re.sub(r"^0*(\d+?)(?:\.0)?$", r"\1", name)
+    """A spreadsheet drops a number's leading zeros, and may group its digits or add ".0"."""
+    name = unicodedata.normalize("NFKC", name)
+    if re.fullmatch(r"\d{1,3}([,. ']\d{3})+", name):
+        return re.sub(r"\D", "", name)
+    if re.fullmatch(r"\d+(\.0+)?|\d(\.\d+)?e\+?\d\d?", name):
+        return format(Decimal(name), "f").partition(".")[0]
+    return name
 
 
 class Directory:
@@ -96,6 +102,8 @@ class Directory:
 
     def _enter(self, entries: Iterable[tuple[str, str, str]]) -> None:
         for place, meter, name in entries:
+            if not meter:
+                raise InputError(f'{place}: the meter of "{name}" is missing')
             named = self._called.get(name, [])
             named = [element for element in named if element in self.wanted] or named
             if len(named) != 1:
@@ -129,7 +137,7 @@ class Directory:
                 f'meters, headed "meter"; it has {labels(meters) or "none"}'
             )
         rows = zip(sheet.rows, cells[meters[0]], cells[elements], strict=True)
-        return [(f"{spec.file}, row {row}", m, name) for row, m, name in rows if m and name]
+        return [(f"{spec.file}, row {row}", m, name) for row, m, name in rows if name]
 
     def _find_header(self, lines: list[str], spec: TableFile, delimiter: str = ",") -> Header:
         """The header is the last row of mere words above the first that names an element."""

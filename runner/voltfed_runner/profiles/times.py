@@ -17,6 +17,7 @@ from voltfed_runner.scenario.profiles import SeriesFile, TableFile
 ZONE_HINT = '; if the clock changes for daylight saving, set timezone (such as "Europe/Paris")'
 
 _DATE_WORDS = {"date", "datum", "fecha", "day"}
+_DAY_NUMBER = r"(19|20)\d\d[01]\d[0-3]\d|[345]\d{4}"  # 20240613, or a spreadsheet's 45456
 _TIME_WORDS = {"time", "timestamp", "datetime", "epoch"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "stop", "he", "bis", "ende", "fin"}
 _PERIOD_WORDS = {"period", "interval", "slot", "sp", "hh", "he", "hour", "hora", "periodo"}
@@ -71,8 +72,8 @@ def names_end(column: Column) -> bool:
 def holds_dates(column: Column) -> bool:
     """Dates without a time of day."""
     if is_numeric(column):
-        compact = all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell in column.sample())
-        return compact and bool(column.words & _DATE_WORDS)
+        numbered = all(re.fullmatch(_DAY_NUMBER, cell) for cell in column.sample())
+        return numbered and bool(column.words & _DATE_WORDS)
     with_clock = any(re.search(r":|\dt\d|\d\s*[ap]m$", cell.lower()) for cell in column.sample())
     return not with_clock and holds_stamps(column) and np.isnan(span_s(column.sample()[0]))
 
@@ -119,7 +120,7 @@ def holds_stamps(column: Column) -> bool:
 
 def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
     """What the `time_columns`, which are all of `sheet`, say in each row."""
-    columns = sheet.columns
+    columns = [_spelled_out(column, spec) for column in sheet.columns]
     if len(columns) > 2:  # year, month, day, hour and perhaps more
         dates = _joined(columns[:3], "-")
         wall_s = read_stamps(sheet, dates, spec.model_copy(update={"date_order": "ymd"})).wall_s
@@ -143,8 +144,6 @@ def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
         midnight_s = passes_s(sheet, columns[0], days, spec.timezone)[0]
         since_s = (numbers - first + (spec.time_marks == "end")) * length_s
         return Stamps(days.wall_s + since_s, days.wall_s - midnight_s if spec.timezone else None)
-    if len(columns) == 1 and holds_dates(column):
-        return read_stamps(sheet, replace(column, cells=column.cells.cast(pa.string())), spec)
     if unit_s and numbers.min() * unit_s < 1e9:
         return Stamps(_unrounded(numbers, unit_s), dated=False)
     for per_second in (1, 1e3, 1e6, 1e9):  # Unix time
@@ -156,6 +155,20 @@ def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
     if 30000 < numbers.min() < 60000 and (np.diff(np.unique(numbers)) < 0.5).any():
         return Stamps(_unrounded(numbers, DAY_S).round() - _EXCEL_1970 * DAY_S)
     raise sheet.error_at(0, column, '{cell} has no unit; set time_unit = "s", "min", "h" or "d"')
+
+
+def _spelled_out(column: Column, spec: SeriesFile) -> Column:
+    """Dates that are written as numbers, as text."""
+    if spec.time_unit or not (is_numeric(column) and holds_dates(column)):
+        return column
+    cells = column.cells.cast(pa.string()).fill_null("").dictionary_encode()
+    dates = [
+        str(np.datetime64(int(cell) - _EXCEL_1970, "D"))
+        if len(cell) == 5 and cell.isdecimal()
+        else re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", cell)
+        for cell in cells.dictionary.to_pylist()
+    ]
+    return replace(column, cells=pa.array(dates).take(cells.indices))
 
 
 def _numbers(sheet: Sheet, column: Column, mark: str) -> Floats:
