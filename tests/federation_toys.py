@@ -3,6 +3,7 @@
 import atexit
 import json
 import os
+import random
 import signal
 import sys
 import time
@@ -11,6 +12,7 @@ import numpy as np
 
 from voltfed.errors import MessageError
 from voltfed.protocol.party import Impairment, Topic
+from voltfed.protocol.timing import Timing
 from voltfed.transport.helics.network import Network, Placement
 from voltfed.units import NS_PER_S
 
@@ -48,6 +50,36 @@ class Toy:
         if self.twist == "kill the broker":
             os.kill(int(sys.argv[3]), signal.SIGKILL if os.name == "posix" else signal.SIGTERM)
             self.twist = None
+
+
+TIMING = Timing(NS_PER_S)
+CHAIN = ("grid", "cc", "rc1", "rc2", "rc3")
+LINKS = [("grid", name) for name in CHAIN[1:]] + [("cc", "rc1"), ("rc1", "rc2"), ("cc", "rc3")]
+CHATTER = [Topic(f"{a}/{b}", a, b) for link in LINKS for a, b in (link, link[::-1])]
+
+
+class Gossip(Toy):
+    """A controller that wakes in slots of its own choosing, and sends on some of its topics."""
+
+    def __init__(self, name, twist=None):
+        self.name, self.twist, self.rng = name, twist, random.Random(name)
+        self.publishes = [t for t in CHATTER if t.sender == name]
+        self.subscribes = [t for t in CHATTER if t.receiver == name]
+        self.wakes = [
+            TIMING.at(period, slot)
+            for period in (0, 1, 2, 5)
+            for slot in ([0] if name == "grid" else sorted(self.rng.sample(range(1, 30), 12)))
+        ]
+        self.wake_ns = self.wakes.pop(0)
+
+    def act(self, now_ns, inbox):
+        heard = [{k: v.tolist() for k, v in packet.items()} for packet in inbox]
+        print(json.dumps([self.name, now_ns, heard]))
+        if now_ns > NS_PER_S:
+            self.misbehave()
+        self.wake_ns = self.wakes.pop(0) if self.wakes else None
+        chosen = [t for t in self.publishes if self.rng.random() < 0.6 or self.name == "grid"]
+        return {t.key: np.array([now_ns, self.rng.random()]) for t in chosen}
 
 
 class Heckler:
@@ -94,6 +126,12 @@ def main(name, options):
     with Watchdog(placement.prefix + name, Network(**options["network"]), Printer()) as watchdog:
         if name == "broker":
             run_broker(watchdog, options["names"], 0, lambda: None)
+        elif options["gossip"]:
+            guests = [guest for guest, home in placement.homes.items() if home == name]
+            direct = None if name == "grid" or twist == "by grants" else TIMING
+            Federate(watchdog, placement).run(
+                [Gossip(n, twist) for n in (name, *guests)], (), direct
+            )
         else:
             hecklers = {"heckle": [Heckler(None)], "garbage": [Heckler("rc1/link/grid")]}
             rounds = {"outstay": 10**6}.get(twist, 3)

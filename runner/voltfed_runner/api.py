@@ -14,6 +14,7 @@ from voltfed.process.config import FOLDER
 from voltfed.protocol.party import Party
 from voltfed.protocol.topics import GRID
 from voltfed.transport.in_process import run_in_process
+from voltfed_runner.bridge.assembly import check_bridge
 from voltfed_runner.federation.building import built, check
 from voltfed_runner.federation.launching import OnDelay, OnProgress, launch
 from voltfed_runner.federation.layout import Layout
@@ -111,6 +112,8 @@ def prepare(
         for member in system.members:
             require_federation(member.study.scenario)
     else:
+        for member in system.members:
+            check_bridge(member.study, resume)
         check(Layout(system), out)
     if not resume:
         _claim(system, out, force)

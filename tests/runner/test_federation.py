@@ -78,6 +78,10 @@ def test_two_runs_at_once_agree_with_the_run_in_process(tmp_path, reference):
         assert vectors.shape == (rounds, len(topics[key]["names"]))
         assert vectors[:, 0].tolist() == list(range(1, rounds + 1))
         assert vectors[-1, 2:].any()
+    assert len(record["rc2/up"]) > rounds  # frames go as commands, and are published for it too
+    for key in ("rc2/up", "rc2/setpoints", "rc2/duals"):
+        times_s, texts = zip(*record[key], strict=True)
+        assert times_s == pytest.approx([vector(text)[1] for text in texts], abs=1e-6)
     ((_, catalogue),) = record["rc2/topics"]
     assert json.loads(catalogue) == [t for t in topics.values() if t["sender"] == "rc2"]
 
@@ -255,16 +259,28 @@ def two_hosts():
 
 def test_two_hosts_give_the_results_of_one(tmp_path, reference, two_hosts):
     out, remote = tmp_path / "out", tmp_path / "remote"
-    api.build(EXAMPLES / "two_hosts.toml", out, overrides=NO_REPORT)
-    remote.mkdir()
+    api.build(EXAMPLES / "two_hosts.toml", out, overrides=NO_REPORT | {"federation.processes": 1})
+    shutil.copytree(out, remote)
+    commands = [helics_run(out), [*helics_run(remote)[:-1], remote / "runner.east.json"]]
     with ExitStack() as stack:
-        processes = [stack.enter_context(started([*two_hosts[0], *helics_run(out)]))]
-        for rc in ("rc1", "rc2"):
-            for suffix in (".json", ".npz"):
-                shutil.copy(out / "federation" / (rc + suffix), remote)
-            command = [sys.executable, "-m", "voltfed.process", remote / f"{rc}.json"]
-            env = os.environ | {"VOLTFED_INTERFACE": "192.0.2.2"}
-            processes.append(stack.enter_context(started([*two_hosts[1], *command], env=env)))
+        processes = [
+            stack.enter_context(started([*enter, *command]))
+            for enter, command in zip(two_hosts, commands, strict=True)
+        ]
         endings = [finish(process) for process in processes]
-    assert [status for status, _ in endings] == [0, 0, 0], endings
+    assert [status for status, _ in endings] == [0, 0], endings
     assert_same_results(out, reference)
+    assert {log.stem for log in remote.glob("*.log")} == {"east.monitor", "east.broker", "rc1"}
+
+
+def test_a_controller_that_is_started_by_hand_takes_its_frames_by_time_grants(tmp_path):
+    out, remote = tmp_path / "out", tmp_path / "remote"
+    with free_block("127.0.0.1", 16) as port:
+        table = {"port": port, "start": ["grid", "cc"], "wait_for": 1}
+        settings = NO_REPORT | ONE_REGION | {"federation": table}
+        api.build("ieee13", remote, overrides=settings)
+        command = [sys.executable, "-m", "voltfed.process", remote / "federation/rc1.json"]
+        with started(command, env=os.environ | {"VOLTFED_INTERFACE": "localhost"}) as rc:
+            federated("ieee13", out, settings)
+            assert finish(rc)[0] == 0
+    assert_same_results(out, in_process("ieee13", tmp_path / "here", ONE_REGION))

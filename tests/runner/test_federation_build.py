@@ -26,6 +26,13 @@ def feeder(folder="south", scenario="ieee13", **more):
     return {"feeders": [{"scenario": scenario, "folder": folder, **more}]}
 
 
+def host(**keys):
+    return {
+        "port": 23500,
+        "hosts": [{"name": "b", "address": "127.0.0.2", "start": ["rc*"]} | keys],
+    }
+
+
 @pytest.mark.parametrize(
     ("table", "words"),
     [
@@ -35,6 +42,12 @@ def feeder(folder="south", scenario="ieee13", **more):
         ({"broker": "127.0.0.1 --force"}, "federation.broker"),
         ({"broker": "127.0.0.1:23404"}, "the port goes in federation.port"),
         ({"broker": "elsewhere.example"}, "set interface"),
+        ({"processes": 0}, 'federation.processes: write a whole number from 1, or "auto"'),
+        ({"processes": "all"}, "federation.processes: write a whole number"),
+        (host() | {"port": None}, "hosts need a port"),
+        (host(address="127.0.0.1"), "an address or a port of its own"),
+        (host(address="192.0.2.2"), "cannot reach a broker on 127.0.0.1"),
+        (host(start=["rc9"]), "federation.hosts, b: start 'rc9' is none of"),
         ({"wait_for": 1}, "needs a port"),
         (extra(command=["no-such-program"]), "'no-such-program' is neither on PATH"),
         (extra(command=["{python}", "{prot}"]), "{prot} is not one of"),

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import federation_toys
-from federation_toys import DOWN, EMPTY, UP
+from federation_toys import CHAIN, DOWN, EMPTY, UP, Gossip
 from voltfed.errors import MessageError
 from voltfed.transport.helics.messages import decode, encode
+from voltfed.transport.in_process import run_in_process
 from voltfed.units import NS_PER_S
 from voltfed_runner.federation.ports import free_block
 
@@ -21,10 +22,10 @@ def toys(tmp_path):
     """Runs a toy federation; returns each process's exit status, printed records and errors."""
     processes = {}
 
-    def run(names=("grid", "rc1"), placement=None, deadlines=None, **twists):
+    def run(names=("grid", "rc1"), placement=None, deadlines=None, gossip=False, **twists):
         with free_block("127.0.0.1", 8) as port:
             network = {"port": port, **(deadlines or {})}
-            options = {"network": network, "placement": placement or {}}
+            options = {"network": network, "placement": placement or {}, "gossip": gossip}
             text = json.dumps(options | {"names": names, "twists": twists})
             for name in ("broker", *names):
                 with (tmp_path / name).open("w") as log:
@@ -115,6 +116,32 @@ def test_helics_is_never_torn_down_under_a_query(toys):
     assert set(codes.values()) == {0}
     assert records["grid"][-1][0] == 2 * NS_PER_S
     assert records["rc1"][-1] == ["torn down", None]
+
+
+PACKED = {"names": CHAIN[:4], "placement": {"homes": {"rc3": "rc2"}}, "gossip": True}
+
+
+def test_frames_as_commands_give_the_inboxes_and_times_of_one_process(toys, capsys):
+    run_in_process([Gossip(name) for name in CHAIN])
+    expected = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    codes, records, _ = toys(**PACKED)
+    assert set(codes.values()) == {0}
+    assert len(expected) == 4 + 4 * 4 * 12
+    assert sorted(record for own in records.values() for record in own) == sorted(expected)
+
+
+@pytest.mark.parametrize(
+    ("twist", "words"),
+    [
+        ("raise", "rc1: the stamp is 3, not 4"),
+        ("die", "rc1 was killed, frozen or cut off"),
+        ("by grants", "rc1 does not take frames as commands"),
+    ],
+)
+def test_no_controller_waits_for_ever_on_a_frame(toys, twist, words):
+    codes, _, errors = toys(**PACKED, deadlines={"silence_s": 1.0}, rc1=twist)
+    assert (codes["cc"], codes["rc2"]) == (1, 1)
+    assert words in errors["cc"]
 
 
 def test_the_message_format_is_the_documented_one():

@@ -31,6 +31,7 @@ from voltfed.process.config import (
 from voltfed.protocol.topics import GRID
 from voltfed.transport.helics.messages import describe, endpoint_name
 from voltfed.transport.helics.network import DEFAULT_PORTS, Network, Placement
+from voltfed_runner.bridge.assembly import write_preset_files
 from voltfed_runner.federation import STARTERS
 from voltfed_runner.federation.commands import extra_entry, own_entry
 from voltfed_runner.federation.inputs import write_inputs
@@ -74,6 +75,8 @@ def built(layout: Layout, out: Path, *, resume: bool) -> Iterator[Path]:
             _write_feeder(layout, member, out / member.folder, networks, resume)
         for extra in table.federates:
             _copy_files(extra, out / extra.name)
+        for member in layout.system.members:
+            write_preset_files(member.study, member.prefix, out)
         for host, network in networks.items():
             _write_supervision(layout, host, network, out / FOLDER)
             runner = Runner(name=out.name, federates=_entries(layout, host, network))

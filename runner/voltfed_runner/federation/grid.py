@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 from importlib import import_module
 
-from voltfed.bridges.signals.coupling import Coupling
-from voltfed.bridges.signals.helics_extension import SignalExtension
 from voltfed.parties.records import RoundRecord
 from voltfed.process.running import Process
 from voltfed.transport.helics.watchdog import Watchdog
+from voltfed_runner.bridge.running import run_grid_party
 from voltfed_runner.federation.inputs import read_inputs
 from voltfed_runner.recording import Recorder
 from voltfed_runner.results.checkpoint import load_checkpoint
@@ -32,10 +31,9 @@ def run_grid(process: Process, watchdog: Watchdog, study: Study | None = None) -
     writer.post, process.on_failure = process.post, writer.fail
     process.post(writing=True)
     study = study or Study(scenario, checkpoint)
-    grid = study.grid(writer)
     if scenario.output.report:
         writer.meanwhile = threading.Timer(0.1, import_module, ["voltfed_runner.report"])
-    federate.run([grid], [SignalExtension(Coupling(grid, study.signals))] if study.signals else [])
+    run_grid_party(federate, study, writer, out)
 
 
 class _ReportingWriter(Recorder):
