@@ -8,7 +8,8 @@ from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Share
-from voltfed.network.feeder import Feeder
+from voltfed.network.conductors import primitives
+from voltfed.network.feeder import Branch, Feeder
 from voltfed.parties.assessment import Assessor
 from voltfed.parties.records import Branches, LimitRows, LimitValues
 from voltfed.problem.limits.base import Bounds
@@ -60,6 +61,16 @@ class Flows:
         assessor = self._assessor
         points = {k: assessor.point(k) for k, own in enumerate(assessor.problems) if own.limits}
         return Network(assessor.conductor_change(), points)
+
+    def with_moved(self, network: Network, moved: Sequence[Branch]) -> Network:
+        """With `moved` as the branches' changes of admittance since the feeder was read."""
+        conductors = self._conductors
+        starts = np.array([conductors.of(branch.name)[0] for branch in moved], np.int64)
+        change, points = primitives(moved, starts, conductors.y_siemens.shape), {}
+        for k, point in network.points.items():
+            share = self._shares[k]
+            points[k] = replace(point, conductor_change=change[share.conductors][:, share.nodes])
+        return Network(change, points)
 
     def loading(self, network: Network, v_pu: Complexes) -> tuple[Floats, Floats, float]:
         """Each of `branches`' loading and kW lost, and the whole network's losses in kW."""

@@ -61,6 +61,23 @@ class LimitValues(NamedTuple):
         return ~(self.margin >= -self.tolerance)
 
 
+class Regulator(NamedTuple):
+    """A regulator's control, as the model sets it."""
+
+    name: str
+    transformer: str
+    bus: int
+    """The one that it feeds."""
+    phase: int
+    state: str
+    """``active`` under its own control, ``held``, or ``optimal`` where its tap is a decision."""
+    vreg: float
+    """In volts on its potential transformer's secondary, as is the band."""
+    band: float
+    pu_per_volt: float
+    compensated: bool
+
+
 class Departure(NamedTuple):
     """A vehicle leaves its charger."""
 
@@ -106,6 +123,12 @@ class RunInfo:
     """Some voltages are measured to a neutral conductor."""
     capacity_kwh: Floats | None = None
     """(D,) NaN for a device that stores no energy."""
+    device_kva: Floats | float = np.inf
+    """(D,) inverters' ratings."""
+    source_pu: float = 1.0
+    regulators: tuple[Regulator, ...] = ()
+    spare: tuple[str, ...] = ()
+    """The classes, such as ``load`` or ``capacitor``, with elements that are not controlled."""
     limits: LimitRows = field(default_factory=LimitRows)
     branches: Branches = field(default_factory=Branches)
     stepped: Located = field(default_factory=Located)
@@ -168,6 +191,8 @@ class StepRecord:
     capacitor_operations: int
     asked: Floats | None = None
     """(D, 2) the set-points that the devices were given; None if they have had none."""
+    bounds: tuple[Floats, Floats] | None = None
+    """(D, 2) the least and the most that they could inject."""
     v_ground_pu: Floats | None = None
     """(M,) each voltage's phase to ground; None unless the feeder is four-wire."""
     v_neutral_pu: Floats | None = None

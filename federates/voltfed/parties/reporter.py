@@ -8,6 +8,7 @@ import numpy as np
 
 from voltfed.arrays import Checkpoint, Complexes, Floats
 from voltfed.network.area import Area, Share
+from voltfed.network.feeder import Branch
 from voltfed.network.monitors import DEAD_PU, Monitors
 from voltfed.network.outlook import Orders
 from voltfed.parties.answers import Answers
@@ -20,8 +21,6 @@ from voltfed.units import NS_PER_S
 from voltfed.verdict import Verdict
 
 _STATUS = {Verdict.CONVERGED: "converged", Verdict.INFEASIBLE: "infeasible"}
-_STEPS_KEPT = 4
-"""How many load steps late a record can still be revised."""
 
 Record = TypeVar("Record", RoundRecord, StepRecord)
 
@@ -62,8 +61,11 @@ class Reporter:
         self._first_pu = self._v_pu = self.duals[0]
         self._setpoints = self._preferred = plant.setpoints
         self._asked: Floats | None = None
+        self._bounds = plant.setpoints, plant.setpoints
         self._device_cost = self._peak_kw = 0.0
         self._positions = self._decided_positions()
+        self.steps_kept = 4
+        """How many load steps late a record can still be revised."""
         self._kept: dict[int, tuple[Network, Orders, float]] = {}
         """By load step: its network, its orders, and the peak import before it."""
         self._status, self._any_infeasible = "max_rounds", False
@@ -98,6 +100,7 @@ class Reporter:
         self._first_pu = self._first_pu if self.step_has_round else v_pu
         self._v_pu, self._preferred = v_pu, plant.fleet.state.preferred
         self._setpoints = plant.delivered() if solved else plant.setpoints
+        self._bounds = plant.fleet.state.low, plant.fleet.state.high
         self._asked = plant.setpoints if plant.controlled else None
         if plant.controlled:
             self._device_cost = float(plant.fleet.cost(self._setpoints).sum())
@@ -128,7 +131,7 @@ class Reporter:
         self._status = _STATUS.get(verdict, "max_rounds")
         self._any_infeasible |= verdict == Verdict.INFEASIBLE
         self._kept[step] = self._flows.network(), self._orders, self._peak_kw
-        self._kept.pop(step - _STEPS_KEPT, None)
+        self._kept.pop(step - self.steps_kept, None)
         self._peak_kw = max(self._peak_kw, head_kva.real)
         planned = self._answers.read(step)
         record = StepRecord(
@@ -143,6 +146,7 @@ class Reporter:
             setpoints=self._setpoints,
             preferred=self._preferred,
             asked=self._asked,
+            bounds=self._bounds,
             dual_lower=self.duals[0].copy(),
             dual_upper=self.duals[1].copy(),
             energy_kwh=plant.envelope.energy_kwh.copy(),
@@ -215,13 +219,23 @@ class Reporter:
             fields["v_neutral_pu"] = self._monitors.neutral_pu(v_pu)
         return fields
 
-    def revised(self, record: Record, v_pu: Complexes, head_kva: complex) -> Record:
+    def revised(
+        self,
+        record: Record,
+        v_pu: Complexes,
+        head_kva: complex,
+        moved: Sequence[Branch] | None = None,
+    ) -> Record:
         """A recent record, with node voltages (N,) and a head power that were measured elsewhere.
 
-        A round keeps its cost.
+        A round keeps its cost. `moved` has the changes of admittance that the voltages belong to,
+        where those are not the record's own.
         """
         if isinstance(record, RoundRecord):
             return replace(record, v_pu=self._limited_pu(v_pu))
+        if moved is not None:
+            network, orders, peak_kw = self._kept[record.step]
+            self._kept[record.step] = self._flows.with_moved(network, moved), orders, peak_kw
         limits = record.limits
         multipliers = limits.dual_upper - limits.dual_lower if limits else np.zeros(0)
         fields = self._measured(record.step, v_pu, head_kva, record.costs, multipliers)

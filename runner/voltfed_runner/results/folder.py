@@ -28,7 +28,7 @@ STREAMS = (
 
 _CSV = (
     *("setpoints.csv", "voltages.csv", "rounds.csv", "steps.csv"),
-    *("positions.csv", "prices.csv", "departures.csv"),
+    *("positions.csv", "prices.csv", "departures.csv", "readings.csv"),
 )
 _PART = re.compile(r"part-\d{8}\.parquet")
 _RUN_LOCK = ".voltfed-run.lock"

@@ -23,6 +23,8 @@ class Output(Section):
     """Write report.html."""
     explain: bool = True
     """Say why a run is infeasible or sheds load, and check cures by running that step again."""
+    explain_runs: int | None = Field(default=None, ge=0, le=1000, strict=True)
+    """The most such runs. Default: 10, fewer above 300 nodes, and none above 3,000."""
     checkpoint_steps: int = Field(default=96, ge=1, strict=True)
     """Load steps from one checkpoint to the next."""
 

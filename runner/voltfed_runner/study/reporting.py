@@ -1,14 +1,15 @@
 """Sets up what the grid reports of a run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from voltfed.arrays import Ints
 from voltfed.network.area import Area, Share
 from voltfed.network.monitors import Monitors
+from voltfed.opendss import edits
 from voltfed.parties.assessment import Assessor
-from voltfed.parties.records import Located, Observer, RunInfo
+from voltfed.parties.records import Located, Observer, Regulator, RunInfo
 from voltfed.parties.reporter import Reporter
 from voltfed.plant.plant import Plant
 from voltfed.problem.definition import Problem
@@ -30,6 +31,7 @@ def reporter_of(
     assessor = assessor or Assessor(plant, areas, [Problem()] * len(areas))
     node_bus, terms = circuit.feeder.node_bus[monitors.node], _cost_terms(scenario, plant)
     stepped = getattr(plant, "stepped", ())
+    decided = {name for own in stepped for name in own.elements}
     feeder, tree = circuit.feeder, circuit.tree
     info = RunInfo(
         feeder=feeder.name,
@@ -50,12 +52,50 @@ def reporter_of(
         four_wire=bool(monitors.to_neutral.any()),
         stepped=Located(tuple(s.name for s in stepped), np.array([s.bus for s in stepped])),
         price_nodes=Located(monitors.names, node_bus) if control.method == "newton" else Located(),
+        device_kva=plant.fleet.state.kva,
+        source_pu=float(abs(feeder.no_load_pu[feeder.node_bus == 0]).mean().round(4)),
+        regulators=tuple(_regulators(plant, decided)),
+        spare=_spare_classes(plant, decided),
         cost_terms=terms,
         priced=bool({*terms} - {"quadratic", "moves"}),
         inputs=inputs or {},
     )
     local_control = control.method.startswith("volt")
     return Reporter(observer, info, plant, monitors, areas, assessor, local_control)
+
+
+def _spare_classes(plant: Plant, decided: set[str]) -> tuple[str, ...]:
+    spare = set(np.delete(plant.circuit.kinds, plant.devices).tolist())
+    names = (branch.name for branch in plant.circuit.feeder.branches)
+    if any(name.startswith("capacitor.") and name not in decided for name in names):
+        spare.add("capacitor")
+    return tuple(sorted(spare & {"load", "pvsystem", "generator", "storage", "capacitor"}))
+
+
+def _regulators(plant: Plant, decided: set[str]) -> Iterator[Regulator]:
+    dss, feeder = plant.circuit.dss, plant.circuit.feeder
+    transformers = {branch.name: branch for branch in feeder.branches if branch.is_transformer}
+    for short in dss.RegControls.AllNames() if dss.RegControls.Count() else ():
+        name = f"regcontrol.{short.lower()}"
+        state = "active" if edits.activate(dss, name).Enabled() else "held"
+        value = dss.Properties.Value
+        vreg, band, ratio, r, x = (float(value(k)) for k in ("vreg", "band", "ptratio", "r", "x"))
+        own = (f"{kind}.{value('transformer').lower()}" for kind in ("transformer", "autotrans"))
+        if branch := next(filter(None, map(transformers.get, own)), None):
+            bus = feeder.node_bus[branch.nodes.max()]
+            fed = [n for n in branch.nodes.tolist() if n >= 0 and feeder.node_bus[n] == bus]
+            delta = branch.nodes.min() >= 0 and feeder.node_number[fed].max() <= 3
+            yield Regulator(
+                name,
+                branch.name,
+                int(bus),
+                int(feeder.node_number[fed[0]]),
+                "optimal" if branch.name in decided else state,
+                vreg,
+                band,
+                float(ratio / feeder.base_v[fed[0]] / (3**0.5 if delta else 1)),
+                bool(r or x),
+            )
 
 
 def _cost_terms(scenario: Scenario, plant: Plant) -> tuple[str, ...]:

@@ -1,0 +1,96 @@
+"""Runs one load step again, in process, with a change to the scenario."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from voltfed.arrays import Checkpoint
+from voltfed.errors import VoltfedError
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.roles import controller_for
+from voltfed.transport.in_process import run_in_process
+from voltfed_runner.results.totals import TOLERANCE_PU
+from voltfed_runner.scenario.loading import load_scenario
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.study import Study
+
+MOST_RUNS = 10
+NODE_BUDGET = 3000
+"""By default, the runs times the feeder's nodes stay below this: about two seconds in all."""
+PLAN_COST = 5
+"""A load step that plans ahead counts as this many."""
+
+Overrides = Mapping[str, Any]
+
+
+def meets_limits(record: StepRecord) -> bool:
+    low, high = record.v_limits_pu
+    outside = np.fmax(low - record.v_pu, record.v_pu - high) > TOLERANCE_PU
+    return not outside.any() and not (record.limits and record.limits.outside.any())
+
+
+def shed_kw(info: RunInfo, record: StepRecord) -> float:
+    is_load = [name.startswith("load.") for name in info.devices]
+    return float((record.setpoints - record.preferred)[is_load, 0].clip(0).sum())
+
+
+class Trials:
+    """A bounded number of runs. They have ideal links and meters, so that they are quick."""
+
+    def __init__(self, scenario: Scenario, info: RunInfo) -> None:
+        self._scenario = scenario
+        self._done: dict[str, StepRecord | None] = {}
+        self.possible = scenario.control.method == "newton" and not _has_outside_inputs(scenario)
+        size = len(info.nodes) * (PLAN_COST if scenario.control.horizon else 1)
+        left = scenario.output.explain_runs
+        self._left = min(NODE_BUDGET // max(size, 1), MOST_RUNS) if left is None else left
+        self.ran_out = False
+
+    def run(self, overrides: Overrides, step: int) -> StepRecord | None:
+        """None if no run is left, or if the changed scenario is refused or diverges."""
+        key = json.dumps([overrides, step])
+        if key not in self._done:
+            if not self.possible or not self._left:
+                self.ran_out = self.possible
+                return None
+            self._left -= 1
+            self._done[key] = self._run(overrides, step)
+        return self._done[key]
+
+    def cures(self, overrides: Overrides, steps: list[int]) -> bool:
+        records = (self.run(overrides, step) for step in steps)
+        return all(r is not None and r.status == "converged" and meets_limits(r) for r in records)
+
+    def _run(self, overrides: Overrides, step: int) -> StepRecord | None:
+        observer = _LastStep()
+        try:
+            ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
+            study = Study(load_scenario(self._scenario, {**ideal, **overrides}))
+            grid = study.grid(observer, step) if self._scenario.time else study.grid(observer)
+            run_in_process([grid, *map(controller_for, study.controllers)])
+        except VoltfedError:
+            return None
+        return observer.record
+
+
+def _has_outside_inputs(scenario: Scenario) -> bool:
+    return bool(scenario.signals or scenario.bridge)
+
+
+class _LastStep:
+    record: StepRecord | None = None
+
+    def step(self, record: StepRecord) -> None:
+        self.record = record
+
+    def start(self, info: RunInfo) -> None: ...
+
+    def round(self, record: RoundRecord) -> None: ...
+
+    def checkpoint(self, state: Checkpoint) -> None: ...
+
+    def finish(self, status: str) -> None: ...
+
+    def fail(self, message: str) -> None: ...
