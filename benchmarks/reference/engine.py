@@ -60,12 +60,14 @@ class Engine:
                     )
         for unit in feeder.get("storage", ()):
             ((name, place, _),) = self._sites(unit)
-            efficiency = 100 * unit.get("efficiency", 0.95)
+            charging = unit.get("efficiency", 0.95)
+            discharging = unit.get("discharge_efficiency", charging)
             self.dss(
                 f"new storage.{name} {place} kwrated={unit['kw']} kva={unit['kw']} "
                 f"kwhrated={unit['kwh']} %stored={100 * unit.get('charge', 0.5)} "
-                f"%reserve={100 * unit.get('reserve', 0.1)} %effcharge={efficiency} "
-                f"%effdischarge={efficiency} %idlingkw=0 state=idling vminpu=0.5 vmaxpu=1.5"
+                f"%reserve={100 * unit.get('reserve', 0.1)} %effcharge={100 * charging} "
+                f"%effdischarge={100 * discharging} %idlingkw={100 * unit.get('idling', 0)} "
+                "state=idling vminpu=0.5 vmaxpu=1.5"
             )
 
     def _sites(self, unit: dict[str, Any]) -> list[tuple[str, str, float]]:

@@ -27,7 +27,7 @@ OPTIONS = {
     "acceptable_iter": 5,
     "mu_strategy": "adaptive",
     "nlp_scaling_method": "none",
-    "max_iter": 300,
+    "max_iter": 150,
 }
 Pair = tuple[Any, Any]
 """The real and imaginary parts of a complex matrix of expressions, with a column a period."""
@@ -46,7 +46,7 @@ class Optimum:
     energy_kwh: np.ndarray
     """(T, S) at the end of each period."""
     prices: dict[str, complex]
-    """By node, in the first period: the cost of one more kW + j that of one more kvar drawn."""
+    """In the first period, the cost of one more kW + j kvar drawn across each voltage."""
     positions: dict[str, float]
     """Of the taps and capacitors that were left free."""
     seconds: float
@@ -94,7 +94,7 @@ class Problem:
         injected = self._add_balance(amps)
         head = self._add_head(amps)
         pairs = list(zip(*case.voltages.values(), strict=True))
-        across = network.pick(list(pairs[0])) - network.pick(list(pairs[1]))
+        self._across = across = network.pick(list(pairs[0])) - network.pick(list(pairs[1]))
         across = sparse.diags_array(1 / np.array(pairs[2])) @ across
         self._v_squared = _squared(_times(across @ sparse.diags_array(network.base_volts), v))
         self._require(self._v_squared, case.band_pu[0] ** 2, case.band_pu[1] ** 2)
@@ -285,8 +285,9 @@ class Problem:
         names = [device.name for device in self.case.devices]
         # A draw of S at a node adds conj(S / V) to its balance, which the multipliers price.
         duals = found["lam_g"].full().ravel()[self._balance :][: 2 * e.size].reshape(2, -1, len(e))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            prices = (duals[0, 0] - 1j * duals[1, 0]) / (e[:, 0] - 1j * f[:, 0])
+        across, v_pu = self._across, e[:, 0] + 1j * f[:, 0]
+        prices = across @ (duals[0, 0] - 1j * duals[1, 0]) / (across @ v_pu.conj())
+        prices *= scale / BASE_KVA / self.case.hours
         return Optimum(
             statistics["success"],
             statistics["return_status"],
@@ -294,7 +295,7 @@ class Problem:
             [dict(zip(names, row, strict=True)) for row in (p + 1j * q).T],
             np.sqrt(v_squared.T),
             energy.T,
-            dict(zip(self.network.index, prices * scale / BASE_KVA / self.case.hours, strict=True)),
+            dict(zip(self.case.voltages, prices, strict=True)),
             dict(zip(self._free, found["x"].full().ravel().tolist(), strict=False)),
             seconds,
         )

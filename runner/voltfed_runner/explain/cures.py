@@ -60,7 +60,7 @@ def _side(cause: Cause) -> int:
 
 
 def _source(v_pu: float) -> Change:
-    return Change(f"Set the source to {v_pu:.4g} pu", {"feeder.source_pu": round(v_pu, 4)})
+    return Change(f"Set the source to {v_pu:.3f} pu", {"feeder.source_pu": round(v_pu, 3)})
 
 
 def _regulator(scenario: Scenario, cause: Cause) -> Change:
@@ -87,12 +87,15 @@ def _more_control(scenario: Scenario, info: RunInfo) -> Iterator[Change]:
         for table in tables
     ]
     if freed != tables:
-        yield Change("Give the devices their whole range", {"devices": freed})
+        yield Change(
+            "Let loads be shed entirely, and inverters use any power factor", {"devices": freed}
+        )
 
 
 def eased_limits(scenario: Scenario, results: Results) -> Change | None:
     """Limits that every step of the run has met; None if a failing one has no such key."""
-    summary, limits, overrides = results.summary, scenario.limits, {}
+    summary, limits = results.summary, scenario.limits
+    overrides: dict[str, Any] = {}
     if summary["nodes_outside"]:
         low = GRAIN_PU * math.floor(summary["v_min"] / GRAIN_PU + 0.02)
         high = GRAIN_PU * math.ceil(summary["v_max"] / GRAIN_PU - 0.02)

@@ -91,7 +91,7 @@ class _Explainer:
 
     def _cures(self, causes: list[Cause], steps: list[int], repeatable: bool) -> list[dict]:
         """A step that does not fail when it is run alone can prove no cure."""
-        found = []
+        found: list[dict] = []
         for change in cures.candidates(self._scenario, self._info, causes) if repeatable else ():
             if len(found) < MOST_CURES and self.trials.cures(change.overrides, steps):
                 found.append(_cure_entry(change, f"by a run{self._at(*steps)}"))

@@ -204,7 +204,7 @@ class ResultWriter:
         write_last_values(self._out, self._info, self._totals)
 
     def present(self, summary: dict[str, Any]) -> None:
-        """Called once the other files are whole, with the summary to be written. It may add keys."""
+        """Called once the other files are whole. It may add keys to `summary`."""
 
 
 def _versions() -> dict[str, str]:
