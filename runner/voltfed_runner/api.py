@@ -196,6 +196,11 @@ def _run_here(system: System, out: Path, resume: bool, on_progress: OnProgress |
             writers.append(_Writer(out / member.folder, study.scenario, resume=resume))
             parties += [study.grid(writers[-1]), *map(controller_for, study.controllers)]
             prefixes += [member.prefix] * len(member.parties)
+        if system.hub:
+            from voltfed.parties.hub import Hub
+
+            parties.append(Hub(system.hub))
+            prefixes.append("")
         writers[0].on_progress = on_progress
         run_in_process(parties, prefixes)
     except BaseException as error:

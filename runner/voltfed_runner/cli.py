@@ -115,7 +115,10 @@ def _other_hosts(system: "System", folder: Path) -> list[str]:
 
 
 def _conclude(system: "System", out: Path) -> int:
-    """Say how each feeder ended, and return the exit status, which is the first feeder's."""
+    """Say how each feeder ended, and return the exit status.
+
+    That is the first feeder's, unless a hub joins them into one problem.
+    """
     from voltfed_runner.results.folder import SUMMARY, exit_status, read_summary
     from voltfed_runner.results.summary_text import describe
 
@@ -125,7 +128,7 @@ def _conclude(system: "System", out: Path) -> int:
             summary = read_summary(out / folder)
             typer.echo(f"{describe(summary)}\nResults are in {out / folder}")
             statuses[folder] = exit_status(summary)
-    return statuses.get("", 0)
+    return max(statuses.values(), default=0) if system.hub else statuses.get("", 0)
 
 
 @app.command()

@@ -16,6 +16,7 @@ TOPICS = "topics.json"
 FOLDER = "federation"
 MONITOR = "monitor"
 BROKER = "broker"
+HUB = "hub"
 
 SUPERVISED = "VOLTFED_SUPERVISED"
 """Set for voltfed's processes in runner.json: they report to a supervisor, and stop with it."""
@@ -60,7 +61,7 @@ class Config(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     format: Literal[1] = 1
-    role: Literal["monitor", "broker", "grid", "controller"]
+    role: Literal["monitor", "broker", "grid", "controller", "hub"]
     label: str
     """Its name in runner.json, and that of its log and status files."""
     starter: str = ""
@@ -92,7 +93,7 @@ class Config(BaseModel):
     def name(self) -> str:
         """What errors call it, and a federate's name in HELICS."""
         if self.party:
-            return self.placement.prefix + self.party
+            return self.placement.home(self.party)
         return f"the {self.role} on {self.host}" if self.host else f"the {self.role}"
 
     def on_host(self, helper: str) -> str:

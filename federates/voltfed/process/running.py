@@ -26,6 +26,7 @@ Starter = Callable[..., None]
 OWN_STARTERS = {
     "broker": "voltfed.process.broker:serve",
     "controller": "voltfed.process.controllers:run_controllers",
+    "hub": "voltfed.process.hub:run_hub",
 }
 _POLL_S = 0.01
 

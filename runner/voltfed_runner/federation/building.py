@@ -14,11 +14,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Literal
 
 from voltfed.errors import InputError
 from voltfed.process.config import (
     BROKER,
     FOLDER,
+    HUB,
     MONITOR,
     RUNNER,
     TOPICS,
@@ -41,6 +43,10 @@ from voltfed_runner.results.files import write_json, write_text, writing
 from voltfed_runner.scenario.federation import ExtraFederate, Federation
 from voltfed_runner.study.system import Member
 
+if TYPE_CHECKING:
+    from voltfed.parties.hub import HubSpec
+
+_ROLES: dict[str, Literal["grid", "hub"]] = {GRID: "grid", HUB: "hub"}
 _SPARE_PORTS = 8
 """For federates that a user adds to runner.json."""
 
@@ -151,10 +157,15 @@ def _write_feeder(
             copies = write_inputs(member.study.scenario, draft)
             for spec in member.study.controllers:
                 spec.save(draft / f"{spec.name}.npz")
+            hub = layout.system.hub if HUB in layout.system.parties(member) else None
+            if hub:
+                from voltfed.process.hub import save_spec
+
+                save_spec(hub, draft)
             for seat in (seat for seat in layout.seats if seat.member is member):
                 party, *guests = seat.parties
                 config = Config(
-                    role="grid" if party == GRID else "controller",
+                    role=_ROLES.get(party, "controller"),
                     starter=STARTERS.get(party, ""),
                     label=seat.label,
                     party=party,
@@ -162,14 +173,14 @@ def _write_feeder(
                     host=seat.host or "",
                     root="../.." if member.folder else "..",
                     network=networks[seat.host or ""],
-                    placement=placement,
+                    placement=_of_the_hub(placement) if party == HUB else placement,
                     listener=seat.listener,
                     direct=party != GRID and layout.is_direct(member),
                     resume=resume,
                     copies=copies,
                 )
                 _write_config(draft / f"{party}.json", config)
-            write_text(home / TOPICS, _topic_table(member, placement))
+            write_text(home / TOPICS, _topic_table(member, placement, hub))
             if (home / FOLDER).exists():
                 shutil.rmtree(home / FOLDER)
             draft.rename(home / FOLDER)
@@ -177,7 +188,12 @@ def _write_feeder(
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _topic_table(member: Member, placement: Placement) -> str:
+def _of_the_hub(placement: Placement) -> Placement:
+    """The hub knows every feeder's prefix, and uses whole keys."""
+    return replace(placement, prefix="", homes={HUB: placement.home(HUB)})
+
+
+def _topic_table(member: Member, placement: Placement, hub: "HubSpec | None") -> str:
     """The text of topics.json, with a line for each topic."""
     prefix, topics = placement.prefix, []
     for topic in member.topics:
@@ -186,6 +202,10 @@ def _topic_table(member: Member, placement: Placement) -> str:
             entry["source_endpoint"] = prefix + endpoint_name(topic.sender, topic.receiver)
             entry["destination_endpoint"] = prefix + endpoint_name(topic.receiver, topic.sender)
         topics.append(json.dumps(entry))
+    if hub:
+        from voltfed.parties.hub import Hub
+
+        topics += [json.dumps(describe(topic, "")) for topic in Hub(hub).publishes]
     head = {
         "format": 1,
         **{key: value for key, value in vars(placement).items() if key != "homes"},

@@ -7,7 +7,7 @@ from itertools import accumulate
 
 from voltfed.errors import InputError
 from voltfed.names import matching
-from voltfed.process.config import BROKER, MONITOR, on_host
+from voltfed.process.config import BROKER, HUB, MONITOR, on_host
 from voltfed.protocol.topics import CC, GRID
 from voltfed.transport.helics.network import LISTENER
 from voltfed_runner.study.signals import check_keys
@@ -59,9 +59,10 @@ class Layout:
         return self.direct and any(spec.timing.lock_step for spec in member.study.controllers)
 
     def homes(self, member: Member) -> dict[str, str]:
-        """The federate of each party that is a guest in another's process."""
+        """The federate of each party that is a guest in another's process, and the hub's."""
         seats = (seat for seat in self.seats if seat.member is member)
-        return {party: seat.federates[0] for seat in seats for party in seat.parties[1:]}
+        homes = {party: seat.federates[0] for seat in seats for party in seat.parties[1:]}
+        return homes | ({HUB: self.table.prefix + HUB} if self.system.hub else {})
 
     def _places(self) -> dict[tuple[str, str], str | None]:
         """The host of each party, by its feeder's folder and its name.
@@ -69,7 +70,9 @@ class Layout:
         A pattern names a party of every feeder (``cc``), or of one (``south.cc``).
         """
         system = self.system
-        everyone = [(member, party) for member in system.members for party in member.parties]
+        everyone = [
+            (member, party) for member in system.members for party in system.parties(member)
+        ]
         parties = [party for _, party in everyone]
         labels = [member.label(party).lower() for member, party in everyone]
         lists = [(f"federation.hosts, {h.name}: start", h.name, h.start) for h in self.table.hosts]
@@ -89,12 +92,13 @@ class Layout:
         by_host: dict[str | None, list[str]] = defaultdict(list)
         for party in _depth_first(member) if sizes else ():
             by_host[places[member.folder, party]].append(party)
-        groups: list[tuple[str, ...]] = [(GRID,)]
+        everyone = self.system.parties(member)
+        groups: list[tuple[str, ...]] = [(party,) for party in everyone if party in (GRID, HUB)]
         for host, parties in by_host.items():
             sharing = {f for (f, party), at in places.items() if at == host and party != GRID}
             count = self._process_count(host, len(sharing)) or len(parties)
             groups += _cut(parties, [sizes[party] for party in parties], count)
-        order = {party: k for k, party in enumerate(member.parties)}
+        order = {party: k for k, party in enumerate(everyone)}
         seats = []
         for group in sorted(groups, key=lambda group: order[group[0]]):
             host = places[member.folder, group[0]]

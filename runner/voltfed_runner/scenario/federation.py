@@ -1,12 +1,14 @@
 """The ``[federation]`` table: where the federates meet, and who else is there."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from voltfed_runner.scenario.base import Name, Seconds, Section
+from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
+from voltfed_runner.scenario.series import Number
 
 LOOPBACK = "127.0.0.1"
 
@@ -87,6 +89,31 @@ class OtherFeeder(Section):
     """Its name prefix; the folder's name and a slash if not given."""
 
 
+class Shared(Section):
+    """Limits and costs on the sum of all feeders' imports. One more party, the hub, holds them."""
+
+    head_kw: tuple[Number, Number] | None = None
+    """The least and the most that the feeders may import together."""
+    head_kvar: tuple[Number, Number] | None = None
+    """The same for kvar."""
+    kva: Positive | None = None
+    """The most apparent power of that sum: the rating of a substation transformer."""
+    energy_price: Number = 0.0
+    """Of a kWh of that sum, on top of any cost.energy_price of a feeder's own."""
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        nearest = []
+        for key in ("head_kw", "head_kvar"):
+            low, high = getattr(self, key) or (0.0, 0.0)
+            if low > high:
+                raise ValueError(f"{key}: the least ({low:g}) is above the most ({high:g})")
+            nearest.append(max(low, -high, 0.0))
+        if self.kva is not None and math.hypot(*nearest) > self.kva:
+            raise ValueError(f"no power within head_kw and head_kvar is within {self.kva:g} kVA")
+        return self
+
+
 class OtherHost(Section):
     """A further machine. It runs some of the parties under a broker of its own."""
 
@@ -137,6 +164,7 @@ class Federation(Section):
     deadlines: Deadlines = Deadlines()
     federates: tuple[ExtraFederate, ...] = ()
     feeders: tuple[OtherFeeder, ...] = ()
+    shared: Shared | None = None
     hosts: tuple[OtherHost, ...] = ()
 
     @model_validator(mode="after")

@@ -6,17 +6,27 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from voltfed.errors import InputError
 from voltfed.parties.roles import controller_for
-from voltfed.process.config import FOLDER
+from voltfed.process.config import FOLDER, HUB
 from voltfed.protocol.party import Topic
-from voltfed_runner.results.checkpoint import has_finished, load_checkpoint, stored_inputs
-from voltfed_runner.results.folder import PARQUET
+from voltfed_runner.results.checkpoint import (
+    START_OVER,
+    has_finished,
+    load_checkpoint,
+    stored_inputs,
+)
+from voltfed_runner.results.files import read_json
+from voltfed_runner.results.folder import PARQUET, SCENARIO
 from voltfed_runner.scenario.loading import load_scenario
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.assembly import Study
+from voltfed_runner.study.sharing import hub_spec, require_in_step
+
+if TYPE_CHECKING:
+    from voltfed.parties.hub import HubSpec
 
 _OF_THE_MAIN_FEEDER = {"federates", "feeders"}
 """The keys of ``[federation]`` that are not handed on to the other feeders."""
@@ -71,12 +81,20 @@ class System:
         self.members: list[Member] = []
         self.notes: list[str] = []
         """What was chosen or left out, which the user should know."""
+        self.hub: HubSpec | None = None
+        """With ``[federation.shared]``. It goes with the first member's files and processes."""
         feeders = list(_scenarios(scenario))
         self.folders = [folder for folder, _, _ in feeders]
         """Of every feeder, finished or not."""
         extras = [extra.name for extra in scenario.federation.federates]
         require_unique("subfolder", [FOLDER, PARQUET, *self.folders[1:], *extras])
         require_unique("prefix", [prefix for _, prefix, _ in feeders])
+        if shared := scenario.federation.shared:
+            for folder, _, own in feeders:
+                with _naming(folder):
+                    require_in_step(own, scenario)
+        if resume_from:
+            _require_same_sharing(scenario, resume_from)
         for number, (folder, prefix, own) in enumerate(feeders, 1):
             name = own.feeder.name or Path(str(own.feeder.master)).name
             say(f"reading {name}" + (f", feeder {number} of {len(feeders)}" * (len(feeders) > 1)))
@@ -84,6 +102,13 @@ class System:
                 self._add(own, folder, prefix, resume_from and resume_from / folder)
         if resume_from and not self.members:  # says that the run has finished
             load_checkpoint(resume_from, scenario.model_dump(mode="json"))
+        if shared:
+            prefixes = [prefix for _, prefix, _ in feeders]
+            self.hub = hub_spec(shared, prefixes, [member.study for member in self.members])
+
+    def parties(self, member: Member) -> list[str]:
+        """The names of a member's parties, and of the hub after the first member's."""
+        return member.parties + [HUB] * (self.hub is not None and member is self.members[0])
 
     def _add(self, scenario: Scenario, folder: str, prefix: str, out: Path | None) -> None:
         stored, place = scenario.model_dump(mode="json"), f"{folder}: " if folder else ""
@@ -100,6 +125,14 @@ def require_unique(what: str, names: list[str]) -> None:
     for name, uses in Counter(name.casefold() for name in names).items():
         if uses > 1:
             raise InputError(f"federation: the {what} {name!r} is already taken")
+
+
+def _require_same_sharing(scenario: Scenario, out: Path) -> None:
+    """The rest of ``[federation]`` may change on resuming, as it does not shape the results."""
+    if (out / SCENARIO).exists():
+        before = (read_json(out / SCENARIO).get("federation") or {}).get("shared")
+        if before != scenario.federation.model_dump(mode="json")["shared"]:
+            raise InputError(f"cannot resume {out}: federation.shared has changed; {START_OVER}")
 
 
 def _scenarios(main: Scenario) -> Iterator[tuple[str, str, Scenario]]:

@@ -52,10 +52,12 @@ class Ports:
         for party in parties:
             entries = [json.dumps(describe(topic, prefix)) for topic in party.publishes]
             for topic, entry in zip(party.publishes, entries, strict=True):
-                handle = self._publication(topic.key, HelicsDataType.VECTOR, topic.unit)
+                handle = self._publication(prefix + topic.key, HelicsDataType.VECTOR, topic.unit)
                 lib.helicsPublicationSetInfo(handle, entry.encode(), self._error)
                 self._publications[topic.key] = handle
-            catalogue = self._publication(f"{party.name}/topics", HelicsDataType.STRING, "")
+            # The hub's keys have no prefix of its own, but its federate's name has one.
+            name = placement.home(party.name) if party.name == "hub" else prefix + party.name
+            catalogue = self._publication(f"{name}/topics", HelicsDataType.STRING, "")
             self._catalogues.append((catalogue, f"[{', '.join(entries)}]".encode()))
         self._bypassed = [topic.key for topic in publishes if bypass(topic)]
         self._unwatched: set[str] = set()
@@ -162,11 +164,11 @@ class Ports:
         lib.helicsInputClearUpdate(handle)
         return vector
 
-    def _publication(self, key: str, kind: int, unit: str) -> Any:
+    def _publication(self, full_key: str, kind: int, unit: str) -> Any:
         handle = lib.helicsFederateRegisterGlobalPublication(
-            self._federate, self._full(key), kind, unit.encode(), self._error
+            self._federate, full_key.encode(), kind, unit.encode(), self._error
         )
-        self._check(f"register {self._prefix}{key}")
+        self._check(f"register {full_key}")
         return handle
 
     def _full(self, key: str) -> bytes:
