@@ -32,6 +32,34 @@ def bridged(folder, feeder="ieee13", plan=None, bridge=None, **tables):
     }
 
 
+def wrong_model(folder, seed, devices):
+    """IEEE 123 with magnitudes at a fifth of its buses, and a grid that `seed` distorts.
+
+    `devices` is "load" for under-voltage, or "pvsystem" for over-voltage at a light load.
+    """
+    coordinates = (FEEDERS / "ieee123" / "coordinates.csv").read_text().splitlines()
+    buses = [line.split(",")[0].lower() for line in coordinates]
+    metered = random.Random(seed).sample(buses, len(buses) // 5)
+    bridge = {"measurements": [MAGNITUDES | {"match": metered}], "period": 20}
+    plan, commands = {"seed": seed, "period": 20}, []
+    if devices == "load":
+        bridge["commands"], plan["multipliers"] = [POWERS | {"unit": "multiplier"}], True
+    else:
+        commands = ["vsource.source.pu=1.03", "set loadmult=0.5"] + [
+            f"new pvsystem.pv{bus} bus1={bus} phases=3 kv=4.16 pmpp=800 kva=880 vmaxpu=1.3"
+            for bus in (29, 49, 66, 83, 95, 108)
+        ]
+    tables = {"model": {"commands": commands}, "devices": [{"match": f"{devices}.*"}]}
+    return bridged(folder, "ieee123", plan | {"commands": commands}, bridge, **tables), metered
+
+
+def worst_violations(out, metered):
+    """In the grid's own last power flow: at the metered buses, and at the others."""
+    excess = {node: max(0.95 - v, v - 1.05, 0) for node, v in solves(out)[-1][1].items()}
+    own = {node for node in excess if node.partition(".")[0] in metered}
+    return max(excess[node] for node in own), max(excess[node] for node in excess.keys() - own)
+
+
 def solves(out):
     """The grid's own record: for each power flow its time, voltages in pu, head kW and taps."""
     return json.loads((out / "testbed" / "solves.json").read_text())
@@ -51,6 +79,8 @@ class Testbed:
         self.run("set controlmode=off tolerance=1e-9 maxiterations=100", *plan.get("commands", []))
         if "seed" in plan:
             self.distort(random.Random(plan["seed"]))
+        loads = self.dss.Loads
+        self.rated = {loads.Name(): (loads.kW(), loads.kvar()) for _ in loads}
         self.run("solve")
 
     def run(self, *commands):
@@ -100,6 +130,9 @@ class Testbed:
             self.dss.PVsystems.Name(name)
             share = value.real / 1e3 / self.dss.PVsystems.Pmpp()
             self.run(f"edit {element} %pmpp={100 * share} kvar={value.imag / 1e3}")
+        elif self.plan.get("multipliers"):
+            kw, kvar = self.rated[name]
+            self.run(f"edit {element} kw={kw * value.real} kvar={kvar * value.imag}")
         else:
             self.run(f"edit {element} kw={value.real / 1e3} kvar={value.imag / 1e3}")
 

@@ -221,7 +221,7 @@ class _Resolver:
         unit, kind = table.wire_unit, target.words["class"]
         rating = self._study.circuit.ratings[self._study.devices[target.index]]
         if unit == "multiplier":
-            if kind == "storage" or (table.quantity == "kvar" and kind != "load"):
+            if kind == "storage" or (table.quantity != "kw" and kind != "load"):
                 raise InputError(f"{target.name} has no {table.quantity} of its own to multiply")
             return 1.0
         direction = -1 if kind == "load" else 1

@@ -14,7 +14,7 @@ _UNITS = {
     "head_power": ("kW", *KW),
     "kw": ("kW", *KW, "pu", "multiplier"),
     "kvar": ("kvar", *KVAR, *KW, "pu", "multiplier"),
-    "power": ("kW", *KW),
+    "power": ("kW", *KW, "multiplier"),
     "tap": ("pu", "steps"),
     "capacitor": ("steps",),
 }

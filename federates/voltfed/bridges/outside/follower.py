@@ -28,7 +28,6 @@ class ReadingRecord(NamedTuple):
     """One reading, for the results. The voltages are the measured magnitudes."""
 
     time_s: float
-    step: int
     round: int
     """The round whose set-points were in force."""
     voltages: int
@@ -113,7 +112,7 @@ class Follower:
             for v_pu in (solve.v_pu + solve.correction_pu, estimate.v_pu)
         )
         count, least, most = np.isfinite(measured_pu).sum(), *np.nanquantile(measured_pu, [0, 1])
-        when = solved_ns / NS_PER_S, solve.step, solve.round
+        when = solved_ns / NS_PER_S, solve.round
         self._on_reading(ReadingRecord(*when, int(count), float(least), float(most), *errors_pu))
 
     def _check(self, solve: Solve) -> None:

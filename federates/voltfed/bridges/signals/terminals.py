@@ -126,7 +126,7 @@ class Terminals:
         found = self._unmatched(
             "no federate publishes the input {name}",
             [s for s in missing if not (s.optional and s.place in served)],
-            lambda: self._names("root", "publications"),
+            lambda: self._ask("publications", []),
         )
         found += capped(self._misdeclared())
         if outputs_need_readers:
@@ -138,7 +138,7 @@ class Terminals:
             ]
             found += self._unmatched("no federate subscribes to {name}", unread, self._wanted)
         letters = [signal for signal in self._outlets if signal.endpoint]
-        if letters and (known := set(self._names("root", "endpoints"))):
+        if letters and (known := set(self._ask("endpoints", []))):
             found += self._unmatched(
                 "no federate has the endpoint {key}, to which {name} sends",
                 [signal for signal in letters if self._to(signal) not in known],
@@ -182,38 +182,41 @@ class Terminals:
         return capped(lines)
 
     def _wanted(self) -> list[str]:
-        """The keys to which the other federates subscribe."""
-        return [key for name in self._others() for key in self._names(name, "subscriptions")]
+        """The keys to which some federate subscribes in vain."""
+        return self._ask("unconnected_interfaces", {}).get("unknown_publications", [])
 
     def peers(self) -> set[str]:
         """The federates that take the outputs."""
-        keys = {self._to(signal) or signal.full_key(self._prefix) for signal in self._outlets}
-        return {
-            name
-            for name in self._others()
-            for question in ("subscriptions", "endpoints")
-            if keys.intersection(self._names(name, question))
+        federates = list(_federates(self._ask("data_flow_graph", {})))
+        keys = {signal.full_key(self._prefix) for signal in self._outlets}
+        addresses = {self._to(signal) for signal in self._outlets}
+        readers = {
+            target["federate"]
+            for federate in federates
+            for publication in federate.get("publications", [])
+            if publication["key"] in keys
+            for target in publication.get("targets", [])
         }
-
-    def _others(self) -> list[str]:
-        return [name for name in self._names("root", "federates") if name != self._federate.name]
+        return {
+            federate["attributes"]["name"]
+            for federate in federates
+            if federate["attributes"]["id"] in readers
+            or any(endpoint.get("key") in addresses for endpoint in federate.get("endpoints", []))
+        }
 
     def departed(self, federates: Collection[str]) -> list[str]:
         """Those of `federates` that have left."""
-        state = self._ask("root", "current_state")
-        listed = state.get("federates", []) if isinstance(state, dict) else []
+        listed = self._ask("current_state", {}).get("federates", [])
         gone = {each["attributes"]["name"] for each in listed if each["state"] == "disconnected"}
         return sorted(gone.intersection(federates))
 
-    def _names(self, target: str, question: str) -> list[str]:
-        answer = self._ask(target, question)
-        return [name for name in answer if isinstance(name, str)] if type(answer) is list else []
-
-    def _ask(self, target: str, question: str) -> object:
-        query = lib.helicsCreateQuery(target.encode(), question.encode())
+    def _ask(self, question: str, otherwise: Any) -> Any:
+        """The root broker's answer, if it is of the same type as `otherwise`."""
+        query = lib.helicsCreateQuery(b"root", question.encode())
         answer = text(lib.helicsQueryExecute(query, self._federate.handle, ffi.NULL))
         lib.helicsQueryFree(query)
-        return json.loads(answer) if answer.startswith(("[", "{")) else None
+        found = json.loads(answer) if answer.startswith(("[", "{")) else None
+        return found if type(found) is type(otherwise) else otherwise
 
     def _to(self, signal: Signal) -> str:
         return signal.to.replace("{prefix}", self._prefix)
@@ -222,6 +225,14 @@ class Terminals:
         if self._error.error_code:
             name = named(self._prefix, *signals)
             raise RunError(f"cannot {task} {name}: {text(self._error.message)}")
+
+
+def _federates(broker: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Those of a broker's data flow graph, through any brokers below it."""
+    for core in broker.get("cores", []):
+        yield from core.get("federates", [])
+    for below in broker.get("brokers", []):
+        yield from _federates(below)
 
 
 def _nearest(key: str, spare: dict[str, str]) -> str:
