@@ -7,6 +7,7 @@ import numpy as np
 from voltfed.control.settings import OUTSIDE_PU
 from voltfed.errors import InputError
 from voltfed.network.monitors import DEAD_PU
+from voltfed.opendss.diagnosis import fault_in_model
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import Study
 
@@ -25,7 +26,7 @@ def describe_size(study: Study) -> str:
 def describe_voltages(study: Study) -> str:
     """Solves the uncontrolled feeder."""
     if not study.plant.solve():
-        return "the power flow diverges"
+        return fault_in_model(study.circuit.dss) or "the power flow diverges"
     v_pu = abs(study.monitors.matrix(len(study.feeder.nodes)) @ study.plant.v_pu)
     v_pu[v_pu < DEAD_PU] = np.nan
     names, (low, high) = study.monitors.names, study.plant.limits

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from support import REFERENCE, needs_shared
 from voltfed.errors import InputError
-from voltfed.opendss.loading import _load, copy_model, load_model
+from voltfed.opendss.loading import copy_model, load_model, open_model
 from voltfed.opendss.script_syntax import split
 from voltfed.text import read_text
 
@@ -29,7 +29,7 @@ MODEL = CIRCUIT + BASES
 
 
 def model_files(master, commands=()):
-    return list(_load(master, commands)[1].files)
+    return list(open_model(master, commands).paths.files)
 
 
 def write(folder, files):

@@ -23,7 +23,7 @@ SHAPES = [
     "edit load.611 yearly=uneven daily=both",
     "edit load.645 daily=plain status=fixed",
     "edit load.646 daily=both status=exempt",
-    "edit load.652 daily=plain model=6",
+    "edit load.652 daily=plain model=6 vminpu=0.85",
     "new load.by_pf bus1=680 kv=4.16 kw=100 pf=0.8 daily=kw",
     "new generator.g bus1=633 kv=4.16 kw=200 pf=0.9 daily=both",
     "new pvsystem.p bus1=675 kv=4.16 pmpp=500 kva=450 irradiance=0.9 daily=uneven yearly=plain "
@@ -49,7 +49,7 @@ def oedisi(duration, controls, **control):
 
 def own_mode(plain, log, mode, step):
     """The voltages of each step in OpenDSS's own time mode."""
-    plain.dss(f"set mode={mode} stepsize={step} number=1 controlmode=static")
+    plain.dss(f"set mode={mode} stepsize={step} number=1")
     for _ in log.steps:
         plain.dss.Solution.Solve()
         yield plain.voltages(log.info.nodes)

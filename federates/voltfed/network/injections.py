@@ -1,6 +1,6 @@
 """Loads, generators, PV and storage: where they connect, and how power follows voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -81,11 +81,25 @@ class Injections:
     """(L,) the leg's part of its element's power."""
     leg_base_pu: Floats
     """(L,) the leg's rated voltage over the base of its bus."""
+    keeps_law: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    """(E,) as a device it still follows its law, and its set-point is its power at rated voltage.
+    The others then hold their power. All false if not given."""
+
+    def __post_init__(self) -> None:
+        if not self.keeps_law.size:
+            object.__setattr__(self, "keeps_law", np.zeros(len(self.names), bool))
 
     def leg_voltages(self, v_pu: Complexes) -> Complexes:
         """(L,) from node voltages (N,)."""
         with_ground = np.append(v_pu, 0)
         return with_ground[self.leg_from] - with_ground[self.leg_to]
+
+    def factors(self, v_pu: Complexes) -> Floats:
+        """(E, 2) each element's power over its nominal power, at node voltages (N,)."""
+        volts = abs(self.leg_voltages(v_pu)) / np.maximum(self.leg_base_pu, 1e-12)
+        value = law_factors(self.law[self.leg_element], np.maximum(volts, 1e-9))[0]
+        parts = (value * self.leg_share[:, None]).T
+        return np.column_stack([np.bincount(self.leg_element, p, len(self.names)) for p in parts])
 
     def select(self, keep: Bools, bus_index: Ints, node_index: Ints) -> "Injections":
         """The elements that `keep` (E,) marks, with buses and nodes numbered anew."""
@@ -100,4 +114,5 @@ class Injections:
             leg_to=node_index[self.leg_to[legs]],
             leg_share=self.leg_share[legs],
             leg_base_pu=self.leg_base_pu[legs],
+            keeps_law=self.keeps_law[keep],
         )

@@ -1,251 +1,185 @@
 """A running OpenDSS circuit, driven and read with arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-from altdss import SetterFlags
-from opendssdirect import DSSException
-from opendssdirect.enums import ControlModes
 
-from voltfed.arrays import Bools, Complexes, Floats, Ints
-from voltfed.network.injections import law_jumps
+from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.network.tree import in_tree_order
-from voltfed.opendss import edits
+from voltfed.opendss import controls, edits
+from voltfed.opendss.clock import Clock
+from voltfed.opendss.diagnosis import transformers_without_impedance
+from voltfed.opendss.elements.whole import Elements
 from voltfed.opendss.extract import read_feeder, unmodelled
-from voltfed.opendss.ratings import RatingReader
-from voltfed.opendss.switchgear import Switchgear
-from voltfed.opendss.warm_start import WarmStart
-
-TOLERANCE_PU = 1e-8
-_TOO_MANY_CONTROL_ITERATIONS = 485
+from voltfed.opendss.notices import some_of
+from voltfed.opendss.solver import Solver
+from voltfed.opendss.switchgear import Regulator, Switchgear, read_regulators
 
 
 class Circuit:
     """A feeder's E loads, generators, PV and storage, and its N nodes, in tree order.
 
-    Loads, generators and PV stop following their own shapes: `set_power` drives them. `switches`
-    are the elements that may be closed later; `feeder` holds them closed.
+    Every element follows the engine until it is commanded. `mode` is daily, yearly or duty, or None
+    for a snapshot. `switches` are the elements that may be closed later; `feeder` holds them
+    closed. `regulators` need be given only if their controls have been disabled.
     """
 
-    def __init__(self, dss: Any, mode: str | None = None, switches: Sequence[str] = ()) -> None:
-        self.dss, self._batches = dss, dss.to_altdss()
+    def __init__(
+        self,
+        dss: Any,
+        mode: str | None = None,
+        switches: Sequence[str] = (),
+        step_s: float = 0.0,
+        regulators: Sequence[Regulator] | None = None,
+    ) -> None:
+        self.dss = dss
+        self.notices = [f"{text}." for text in transformers_without_impedance(dss)[:1]]
+        """What is read otherwise than the model has it."""
         edits.disable(dss, "monitor", "energymeter", "sensor")
-        self.switchgear = Switchgear(dss, switches)
+        pinned = dss.Solution.ControlMode() < 0
+        self.clock = Clock(dss, mode, step_s)
+        if pinned and dss.Solution.ControlMode() >= 0:
+            self.notices.append(
+                "ControlMode=off: the duty mode of OpenDSS times its controls regardless; "
+                'feeder.controls = "off" stops them.'
+            )
+        self._by_level = edits.dispatch_by_level_or_price(dss)
+        if self._by_level:
+            self.clock.read_level_and_price()
+        self.switchgear = Switchgear(
+            dss, switches, read_regulators(dss) if regulators is None else regulators
+        )
         whole = read_feeder(dss)
         self.feeder, self.tree = in_tree_order(whole)
         self.unmodelled = unmodelled(dss)
         self.unsupplied_buses = sorted(set(whole.buses) - set(self.feeder.buses))
+        self.solver = Solver(dss, self.feeder)
         self.switchgear.watch(self.feeder.branches)
+        self.solver.start_from(np.zeros(len(self.feeder.nodes), complex), renumber=bool(switches))
 
-        self.names = names = self.feeder.injections.names
-        self.kinds = np.array([name.partition(".")[0] for name in names], str)
-        reader = RatingReader(dss, mode)
-        self.ratings = [reader.read(name) for name in names]
-        self._index = np.array([self._class_index(name) for name in names], np.int64)
-        self._as_load: Bools = self.kinds == "load"
-        self._is_pv: Bools = self.kinds == "pvsystem"
-        self._loads = np.zeros(0, np.int64)
-        self._batch: Any = None
-        self._set: Floats = np.full((len(names), 2), np.nan)
-        self._stop_own_shapes()
-        self._timed = mode is not None
-        self._shaped_source = any(
-            dss.Properties.Value(key)
-            for _ in edits.enabled_elements(dss, "vsource", "isource")
-            for key in ("daily", "yearly", "duty")
-        )
-        if mode:
-            dss.Text.Command(f"set mode={mode} number=1")
-        dss.Text.Command("set controlmode=static maxcontroliter=60 maxiterations=300")
-        if any(edits.enabled_elements(dss, "invcontrol", "expcontrol")):
-            dss.Solution.MaxControlIterations(edits.INVERTER_ITERATIONS)
-        self.tolerance_pu = TOLERANCE_PU
-        # A load whose model jumps may have no exact solution: the solver flips about the jump.
-        self._looser = (1e-5, 1e-3) if law_jumps(self.feeder.injections.law).any() else (1e-5,)
-        self._good: Floats | None = None
-        self._find_nodes()
+        self.names = self.feeder.injections.names
+        self.elements = Elements(dss, self.feeder, self.solver)
+        self.kinds, self.ratings = self.elements.kinds, self.elements.ratings
+        self._governed: dict[str, list[str]] = {}
+        self._follows_clock = self._has_memory = False
+        self._survey_controls()
 
-    def _class_index(self, name: str) -> int:
-        kind, _, short = name.partition(".")
-        dss = self.dss
-        group = {"load": dss.Loads, "generator": dss.Generators, "pvsystem": dss.PVsystems}
-        interface = group.get(kind, dss.Storages)
-        interface.Name(short)
-        return int(interface.Idx())
+    def _survey_controls(self) -> None:
+        self._governed = controls.governed(self.dss)
+        self.elements.set_governed(set().union(*self._governed.values()))
+        if any(name.startswith(edits.INVERTER_CONTROLS) for name in self._governed):
+            self.solver.allow_control_iterations(controls.INVERTER_ITERATIONS)
+        self._has_memory = controls.have_memory(self.dss)
+        self._follows_clock = self._by_level or controls.follow_clock(self.dss)
 
-    def _stop_own_shapes(self) -> None:
-        dss = self.dss
-        dss.Text.Command("new loadshape.voltfed_flat npts=1 interval=1 mult=[1]")
-        dss.Text.Command("batchedit load..* status=fixed")
-        dss.Text.Command("batchedit generator..* status=fixed")
-        flat = "daily=voltfed_flat yearly=voltfed_flat duty=voltfed_flat"
-        dss.Text.Command(f"batchedit pvsystem..* {flat}")
-        dss.Solution.Year(0)
+    @property
+    def tolerance_pu(self) -> float:
+        return self.solver.tolerance_pu
 
-    def _find_nodes(self) -> None:
-        self.dss.Solution.BuildYMatrix(2, True)
-        place = {name.lower(): k + 1 for k, name in enumerate(self.dss.Circuit.YNodeOrder())}
-        self._place = np.array([place.get(name, 0) for name in self.feeder.nodes])
-        self._size, self._good, self._warm_start = len(place) + 1, None, WarmStart()
+    @tolerance_pu.setter
+    def tolerance_pu(self, value: float) -> None:
+        self.solver.tolerance_pu = value
 
-    def _solution(self) -> Floats:
-        """The solver's own voltage array, ground first."""
-        pointer = self.dss.YMatrix.VVector()
-        return np.frombuffer(self.dss._api_util.ffi.buffer(pointer, 16 * self._size), float)
+    @property
+    def has_memory(self) -> bool:
+        """Whether the engine keeps anything from step to step that `state` cannot hold."""
+        return self._has_memory or self.elements.remember
 
-    def take_over(self, elements: Ints) -> None:
-        """Make `elements` deliver exactly what `set_power` gives them, at any working voltage.
+    def add_standard_curves(self, pv: Sequence[str], volt_var: bool, volt_watt: bool) -> None:
+        controls.add_standard_curves(self.dss, pv, volt_var, volt_watt)
+        self._restructured()
 
-        A load turns to constant power. Anything else, with its cut-in levels and its own limits, is
-        replaced by a negative load.
-        """
-        dss, injections = self.dss, self.feeder.injections
-        volts = abs(injections.leg_voltages(self.feeder.no_load_pu)) / injections.leg_base_pu
-        working = np.ones(len(self.names))
-        working[injections.leg_element] = np.maximum(volts, 1e-3)
-        voltages, self._set = self.voltages_pu(), self._set.copy()
-        replaced = {self.names[k] for k in elements if not self._as_load[k]}
-        for k in elements[~self._as_load[elements]]:
-            place = edits.connection(dss, self.names[k])
-            dss.CktElement.Enabled(False)
-            name = f"load.voltfed_device_{k}"
-            edits.command(dss, "new", name, **place, kw=0, kvar=0, status="fixed")
-            self._index[k], self._as_load[k], self._set[k] = self._class_index(name), True, np.nan
-        band, scale = edits.CONSTANT_POWER, working[elements]
-        self._batches.Load.batch(idx=self._index[elements] - 1).edit(
-            Model=1,
-            VMinpu=band["vminpu"] * scale,
-            VLowpu=band["vlowpu"] * scale,
-            VMaxpu=band["vmaxpu"] * scale,
-        )
-        if replaced:
-            self._release_controls(replaced)
-            self._find_nodes()
-        self.start_from(voltages)
+    def _restructured(self) -> None:
+        """Call it after an element has been added, enabled or disabled."""
+        self.solver.start_from(self.solver.voltages_pu(), renumber=True)
+        self._survey_controls()
 
-    def _release_controls(self, replaced: set[str]) -> None:
-        """Take `replaced` elements out of the model's own controls."""
-        dss = self.dss
-        for kind, key, classes in (
-            ("invcontrol", "derlist", ("pvsystem", "storage")),
-            ("expcontrol", "derlist", ("pvsystem",)),
-            ("storagecontroller", "elementlist", ("storage",)),
-            ("gendispatcher", "genlist", ("generator",)),
-        ):
-            for name in edits.enabled_elements(dss, kind):
-                listed = dss.Properties.Value(key).lower().strip("[]() ").replace(",", " ").split()
-                listed = listed or edits.element_names(dss, *classes)
-                kept = [e for e in listed if not {e, f"{classes[0]}.{e}"} & replaced]
-                if not kept:
-                    dss.CktElement.Enabled(False)
-                elif kept != listed:
-                    edits.command(dss, "edit", name, **{key: " ".join(kept)})
+    def expect_set_points(self, devices: Ints) -> list[str]:
+        """Get ready for a run with controllers. Returns what their set-points will override."""
+        names = {self.names[k] for k in devices}
+        notices = [
+            f"{some_of(found)}: set-points replace {what}."
+            for what, found in self.elements.overruled(devices).items()
+        ]
+        for control, listed in self._governed.items():
+            if found := [name for name in listed if name in names]:
+                notices.append(f"{some_of(found)}: set-points replace the orders of {control}.")
+        stuck = names & {
+            e for name in controls.never_let_go(self.dss) for e in self._governed[name]
+        }
+        if stuck:
+            controls.withdraw(self.dss, stuck)
+            self._restructured()
+        return notices
 
-    def set_power(self, power: Floats, panel_kw: Floats) -> None:
-        """Give each element its (E, 2) kW and kvar injected; uncontrolled PV, its `panel_kw`."""
-        dss = self.dss
-        target, own_pv = power.copy(), self._is_pv & ~self._as_load
-        target[own_pv] = panel_kw[own_pv, None]
-        differs = target != self._set
-        changed = differs[:, 0] | differs[:, 1]
-        self._set = target
-        loads = np.flatnonzero(changed & self._as_load)
-        if loads.size:
-            if not np.array_equal(self._index[loads], self._loads):
-                self._loads = self._index[loads]
-                self._batch = self._batches.Load.batch(idx=self._loads - 1)
-            self._batch._set_kW(-target[loads, 0], SetterFlags.AvoidFullRecalc)
-            self._batch._set_kvar(-target[loads, 1], SetterFlags.AvoidFullRecalc)
-        for k in np.flatnonzero(changed & ~self._as_load):
-            if self.kinds[k] == "pvsystem":
-                dss.PVsystems.Idx(self._index[k])
-                dss.PVsystems.Irradiance(panel_kw[k] / max(self.ratings[k].pmpp_kw, 1e-12))
-            elif self.kinds[k] == "generator":
-                edits.command(dss, "edit", self.names[k], kw=power[k, 0], kvar=power[k, 1])
+    def take_over(self, devices: Ints) -> None:
+        """Take `devices` out of the model's controls, so that they follow commands alone."""
+        names = {self.names[k] for k in devices}
+        self.elements.take_over(devices)
+        involved = [control for control, listed in self._governed.items() if names & set(listed)]
+        if involved:
+            inverters = [name for name in self._governed if name.startswith("invcontrol.")]
+            if set(inverters) & set(involved) and self.solver.voltages_pu().any():
+                others = (c for c in self._governed if c.startswith(edits.INVERTER_CONTROLS))
+                self.clock.lift_orders(
+                    [c for c in others if c not in involved or c not in inverters]
+                )
+            controls.withdraw(self.dss, names)
+            self._restructured()
+        else:
+            self.solver.start_from(self.solver.voltages_pu())
 
-    def set_time(self, hour: float) -> bool:
-        """For what still follows the clock: sources with shapes, temperatures and storage under no
-        control. True if there may be any such change."""
-        if self._timed:
-            self.dss.Solution.DblHour(hour)
-            self.dss.Solution.ControlMode(ControlModes.Static)
-        return self._timed and (self._shaped_source or bool(self._own_storage()))
+    def stop_controls(self, elements: Collection[str] | None = None) -> None:
+        """Those that operate these taps, capacitors and switches, or all of them."""
+        self.switchgear.stop_controls(elements)
+        self._restructured()
 
-    def _own_storage(self) -> list[str]:
-        return [self.names[k] for k in np.flatnonzero((self.kinds == "storage") & ~self._as_load)]
+    def connect(self, elements: Sequence[int], online: bool) -> None:
+        for k in elements:
+            edits.activate(self.dss, self.names[k]).Enabled(online)
+        self.solver.start_from(self.solver.voltages_pu(), renumber=True)
 
-    def stored_kwh(self) -> Floats:
-        """The energy in each storage unit that is under no control."""
-        return np.array([self._batches.Storage[n[8:]].kWhStored for n in self._own_storage()])
+    def begin_step(self, step: int) -> bool:
+        """True if the power flow may differ from the last even where no nominal power does."""
+        self.clock.begin(step)
+        held = self.solver.free_controls()
+        if self._by_level and self.clock.mode:
+            with self.solver.voltages_kept():
+                self.clock.read_level_and_price()
+        return held or self._follows_clock or self.elements.follow_clock
 
-    def restore(self, power: Floats, panel_kw: Floats, stored_kwh: Floats, v_pu: Complexes) -> None:
-        """Put the solver in a state that depends on the arguments alone."""
-        for name, kwh in zip(self._own_storage(), stored_kwh, strict=True):
-            edits.command(self.dss, "edit", name, kwhstored=kwh)
-        self._set = np.full_like(self._set, np.nan)
-        self.set_power(power, panel_kw)
-        self.dss.Text.Command("batchedit load..* status=fixed")
-        self.dss.Text.Command("batchedit pvsystem..* duty=voltfed_flat")
-        self.start_from(v_pu)
-        self.switchgear.look()
-        self.switchgear.tap_operations = self.switchgear.capacitor_operations = 0
+    def end_step(self, solved_since_asked: bool) -> None:
+        """Let storage, fuel and inverter controls take the step, at the last power flow."""
+        if self.elements.keep_energy and not solved_since_asked:
+            self.solver.evaluate()
+        self.clock.finish(self.elements.burn_fuel)
 
-    def end_step(self, duration_s: float) -> None:
-        """Let uncontrolled storage take or give its energy."""
-        if self._timed and self._own_storage():
-            self.dss.Solution.StepSize(duration_s)
-            self.dss.Solution.Cleanup()
+    def command(self, which: Bools, power: Floats) -> None:
+        """Give the elements in `which` (E,) their (E, 2) kW and kvar injected."""
+        if self.elements.command(which, power) and self.solver.by_admittance:
+            self.dss.YMatrix.SystemYChanged(True)
 
-    def solve(self) -> bool:
-        """Solve, with the model's active controls. False if the power flow diverges.
+    def state(self) -> Checkpoint:
+        return {
+            "switchgear": self.switchgear.state(),
+            "conductors": self.switchgear.conductors(),
+            "engine_clock": self.clock.state(),
+            **self.elements.state(),
+        }
 
-        Controls that hunt among themselves are held where they are until the next load step.
-        """
-        solution = self.dss.Solution
-        self._warm_start.improve(self._set.ravel(), self._solution())
-        for attempt, tolerance in enumerate((self.tolerance_pu, self.tolerance_pu, *self._looser)):
-            if attempt == 1:
-                self.dss.YMatrix.SystemYChanged(True)
-            solution.Convergence(tolerance)
-            try:
-                solution.SolveSnap()
-            except DSSException as error:
-                if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
-                    break
-                solution.ControlMode(ControlModes.Off)
-            voltages = self._solution()
-            if not np.isfinite(voltages).all():
-                break
-            if solution.Converged():
-                self._good = voltages.copy()
-                self._warm_start.remember(self._set.ravel(), self._good)
-                return True
-        self._warm_start = WarmStart()
-        if self._good is None:
-            self.dss.YMatrix.SolutionInitialized(False)
-        self._solution()[:] = 0 if self._good is None else self._good
-        return False
-
-    def voltages_pu(self) -> Complexes:
-        """(N,)"""
-        return self._solution().view(complex)[self._place] / self.feeder.base_v
+    def restore(self, state: Checkpoint) -> None:
+        if "engine_clock" in state and self.clock.mode:
+            self.clock.restore(state["engine_clock"])
+        self.switchgear.restore(state["switchgear"], state.get("conductors"))
+        if self.elements.restore(state):
+            self.clock.check_fuel()
 
     def start_from(self, v_pu: Complexes) -> None:
-        """Rebuild the solver's matrix, and start its next solve at `v_pu`."""
-        self.dss.Solution.BuildYMatrix(2, False)
-        solution = self._solution()
-        solution.view(complex)[self._place] = v_pu * self.feeder.base_v
-        solution[:2] = 0
-        self.dss.YMatrix.SolutionInitialized(bool(v_pu.any()))
-        self._good, self._warm_start = solution.copy() if v_pu.any() else None, WarmStart()
-
-    def delivered(self, elements: Ints) -> Floats:
-        """(n, 2) the kW and kvar that OpenDSS finds `elements`, not taken over, to inject."""
-        result = np.zeros((len(elements), 2))
-        for row, k in enumerate(elements):
-            result[row] = edits.activate(self.dss, self.names[k]).TotalPowers()[:2]
-        return -result
+        """Put the solver in a state that depends on `v_pu` alone, with nothing counted."""
+        self.solver.start_from(v_pu)
+        self.switchgear.look()
+        self.switchgear.tap_operations = self.switchgear.capacitor_operations = 0
 
     def head_kva(self) -> complex:
         """Drawn from the source."""

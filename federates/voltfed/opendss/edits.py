@@ -3,15 +3,29 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
+
 from voltfed.errors import InputError
 from voltfed.names import matching, suggestion
 from voltfed.opendss.script_syntax import quoted
 
 SWITCHING_CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser")
-INVERTER_ITERATIONS = 500
-"""Inverter controls settle in many small steps."""
+INVERTER_CONTROLS = ("invcontrol", "expcontrol")
+POWER_CONTROLS = (*INVERTER_CONTROLS, "storagecontroller", "gendispatcher", "espvlcontrol")
 CONSTANT_POWER = {"model": 1, "vminpu": 0.3, "vlowpu": 0.3, "vmaxpu": 10}
 """Below 0.3 pu a load has been switched off, and must not draw power from round-off."""
+_VEHICLE, _VEHICLE_IN_ENGINE = "vehicle.", "generator.voltfed_vehicle_"
+_SHAPES = ("daily", "yearly", "duty")
+
+
+def engine_name(name: str) -> str:
+    """OpenDSS has no vehicles: ``vehicle.a`` is a generator there."""
+    return _VEHICLE_IN_ENGINE + name[len(_VEHICLE) :] if name.startswith(_VEHICLE) else name
+
+
+def public_name(name: str) -> str:
+    """The reverse of `engine_name`."""
+    return name.replace(_VEHICLE_IN_ENGINE, _VEHICLE, 1)
 
 
 def element_names(dss: Any, *classes: str) -> list[str]:
@@ -23,7 +37,7 @@ def element_names(dss: Any, *classes: str) -> list[str]:
 
 def activate(dss: Any, name: str) -> Any:
     """Make `name` the active element, and return the interface to it."""
-    if dss.Circuit.SetActiveElement(name) < 0:
+    if dss.Circuit.SetActiveElement(engine_name(name)) < 0:
         known = element_names(dss, name.partition(".")[0])
         raise InputError(f"the model has no element {name!r}{suggestion(name, known)}")
     return dss.CktElement
@@ -41,7 +55,7 @@ def command(dss: Any, verb: str, name: str, **properties: object) -> None:
     words = (
         f"{key.replace('pct_', '%')}={quoted(str(value))}" for key, value in properties.items()
     )
-    dss.Text.Command(f"{verb} {quoted(name)} {' '.join(words)}")
+    dss.Text.Command(f"{verb} {quoted(engine_name(name))} {' '.join(words)}")
 
 
 def connection(dss: Any, name: str) -> dict[str, object]:
@@ -61,6 +75,60 @@ def connection(dss: Any, name: str) -> dict[str, object]:
 def disable(dss: Any, *classes: str) -> None:
     for _ in enabled_elements(dss, *classes):
         dss.CktElement.Enabled(False)
+
+
+def working_controls(dss: Any) -> set[str]:
+    """The controls that a snapshot solution would let act."""
+    if dss.Solution.ControlMode() < 0:
+        return set()
+    controls = enabled_elements(dss, *SWITCHING_CONTROLS, *POWER_CONTROLS)
+    value = dss.Properties.Value
+    return {c for c in controls if not c.startswith("regcontrol.") or value("maxtapchange") != "0"}
+
+
+def curve_at(dss: Any, curve: str, x: float) -> float:
+    dss.XYCurves.Name(curve)
+    dss.XYCurves.X(x)
+    return float(dss.XYCurves.Y())
+
+
+def dispatch_by_level_or_price(dss: Any) -> bool:
+    """Whether a generator or a storage unit follows the default shape or the price curve."""
+    units = enabled_elements(dss, "generator", "storage")
+    return any(dss.Properties.Value("dispmode").lower() in ("loadlevel", "price") for _ in units)
+
+
+def actual_shapes(dss: Any) -> set[str]:
+    """The load shapes that are in kW and kvar, not multipliers."""
+    shapes = dss.to_altdss().LoadShape
+    return {
+        name.lower() for name, is_kw in zip(shapes.Name, shapes.UseActual, strict=True) if is_kw
+    }
+
+
+def keeps_pf(dss: Any, load: str, key: str, shape: str) -> bool:
+    """Whether a load takes its kvar from a power factor when its `shape` in kW gives none.
+
+    The engine shows that only as the shape is assigned, which also resets the load's kW and kvar.
+    """
+    command(dss, "edit", load, **{key: shape})
+    activate(dss, load)
+    return '"PF"' in dss.Element.ToJSON()
+
+
+def share_of_shape(dss: Any, shape: str, share: float) -> str:
+    """The name of a copy of a shape in kW, with a share of its power."""
+    name, shapes = f"{shape}_times_{share:.6g}".replace(".", "_"), dss.LoadShape
+    if name not in shapes.AllNames():
+        shapes.Name(shape)
+        p_kw, q_kvar = np.array(shapes.PMult()), np.array(shapes.QMult())
+        command(dss, "new", f"loadshape.{name}", like=shape)
+        shapes.Name(name)
+        shapes.PMult(p_kw * share)
+        if q_kvar.any():
+            shapes.QMult(q_kvar * share)
+        command(dss, "edit", f"loadshape.{name}", useactual="yes", npts=len(p_kw))
+    return name
 
 
 def set_source(dss: Any, v_pu: float | None, angle_deg: float | None = None) -> None:
@@ -91,15 +159,19 @@ def make_constant_power(dss: Any) -> None:
 
 def split_loads(dss: Any) -> None:
     """Replace each polyphase wye load by one for each phase: s47 by s47a, s47b and s47c."""
-    taken = set(element_names(dss, "load"))
+    taken, actual = set(element_names(dss, "load")), actual_shapes(dss)
     for name in enabled_elements(dss, "load"):
         place = connection(dss, name)
         *phases, neutral = dss.CktElement.NodeOrder()
         if place["conn"] == "delta" or len(phases) == 1:
             continue
         short = name.partition(".")[2]
+        in_kw = {key: s for key in _SHAPES if (s := dss.Properties.Value(key).lower()) in actual}
         dss.Loads.Name(short)
-        kw, kvar, kv = dss.Loads.kW(), dss.Loads.kvar(), dss.Loads.kV()
+        kw, kvar, kv, pf = dss.Loads.kW(), dss.Loads.kvar(), dss.Loads.kV(), dss.Loads.PF()
+        by_pf = any(keeps_pf(dss, name, key, shape) for key, shape in in_kw.items())
+        shapes = {key: share_of_shape(dss, shape, 1 / len(phases)) for key, shape in in_kw.items()}
+        reactive = {"pf": pf} if by_pf else {"kvar": kvar / len(phases)}
         bus = str(place["bus1"]).partition(".")[0]
         for letter, node in zip("abcdef", phases, strict=False):
             part = name + letter
@@ -108,7 +180,7 @@ def split_loads(dss: Any) -> None:
             taken.add(part)
             command(
                 dss, "new", part, like=short, phases=1, bus1=f"{bus}.{node}.{neutral}",
-                kv=kv / 3**0.5, kw=kw / len(phases), kvar=kvar / len(phases),
+                kv=kv / 3**0.5, **shapes, kw=kw / len(phases), **reactive,
             )  # fmt: skip
         activate(dss, name).Enabled(False)
 
@@ -146,27 +218,3 @@ def add_unit(dss: Any, name: str, taken: set[str], **properties: object) -> None
         name += "_"
     taken.add(name)
     command(dss, "new", name, **properties, vminpu=0.5, vmaxpu=1.5)
-
-
-def add_inverter_control(dss: Any, pv: list[str], volt_var: bool, volt_watt: bool) -> None:
-    """Put `pv` under IEEE 1547-2018's default curves for category B, in place of any other."""
-    disable(dss, "invcontrol", "expcontrol")
-    dss.Solution.MaxControlIterations(INVERTER_ITERATIONS)
-    dss.Text.Command(
-        "new xycurve.voltfed_var npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] "
-        "yarray=[0.44 0.44 0 0 -0.44 -0.44]"
-    )
-    dss.Text.Command(
-        "new xycurve.voltfed_watt npts=4 xarray=[0.5 1.06 1.1 1.5] yarray=[1 1 0.2 0.2]"
-    )
-    mode = (
-        {"combimode": "vv_vw"}
-        if volt_var and volt_watt
-        else {"mode": "voltvar" if volt_var else "voltwatt"}
-    )
-    command(
-        dss, "new", "invcontrol.voltfed", derlist=" ".join(pv), **mode, vvc_curve1="voltfed_var",
-        voltwatt_curve="voltfed_watt", voltage_curvex_ref="rated", refreactivepower="varmax",
-        voltwattyaxis="pmpppu", deltaq_factor=0.2, deltap_factor=0.2, eventlog="no",
-        varchangetolerance=1e-3, activepchangetolerance=1e-3,
-    )  # fmt: skip

@@ -9,7 +9,7 @@ from voltfed.arrays import Complexes
 from voltfed.errors import InputError
 from voltfed.network.feeder import Branch, Feeder
 from voltfed.network.injections import Injections, Law
-from voltfed.opendss.edits import enabled_elements
+from voltfed.opendss.edits import enabled_elements, public_name
 
 BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "vsource", "upfc")
 INJECTIONS = ("load", "generator", "pvsystem", "storage")
@@ -74,6 +74,8 @@ def unmodelled(dss: Any) -> list[str]:
 def _branch(dss: Any, name: str) -> Branch:
     element = dss.CktElement
     nodes, y = np.array(element.NodeRef(), np.int64) - 1, read_yprim(dss)
+    if not np.isfinite(y).all():
+        raise InputError(f"{name} has no finite admittance: its impedance, kV or kVA is zero")
     terminals = element.NumTerminals()
     each = len(nodes) // terminals
     closed = terminals == 1 or bool(abs(y[:each, each:]).max() > 1e-11)
@@ -132,7 +134,7 @@ def _injections(dss: Any, node_bus: np.ndarray, base_v: np.ndarray) -> Injection
         for k in range(phases):
             other = nodes[(k + 1) % len(nodes)] if delta else nodes[-1]
             legs.append((len(names), nodes[k], other, 1 / phases, rated_v / base_v[bus]))
-        names.append(name)
+        names.append(public_name(name))
         buses.append(bus)
         laws.append(law.row())
     table = np.array(legs, float).reshape(-1, 5)
@@ -167,4 +169,6 @@ def _generation_law(dss: Any) -> Law:
     value = dss.Properties.Value
     if value("model").lower() in ("2", "constantz", "constanty"):
         return Law(impedance=(1, 1), power=(0, 0))
+    if value("model") == "7":
+        return Law()
     return Law(v_min=float(value("vminpu")), v_max=float(value("vmaxpu")))

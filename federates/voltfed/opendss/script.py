@@ -6,6 +6,7 @@ over the lines that build the circuit, and puts a copy of each data file in a sc
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from opendssdirect import DSSException
 
 from voltfed.errors import InputError
 from voltfed.opendss import script_rules as rules
+from voltfed.opendss import spellings
+from voltfed.opendss.edits import working_controls
 from voltfed.opendss.paths import ModelPaths
 from voltfed.opendss.script_syntax import Parameter, join, quoted, split
 from voltfed.opendss.voltage_bases import calculate_bases, complete_bases
@@ -27,6 +30,7 @@ _Place = tuple[Path | str, int]
 # Nearly every line of a large model defines or edits an element of an unwatched class.
 _KIND = rf"(?!(?:{'|'.join(rules.WATCHED_CLASSES)})\.)(\w+)\."
 _PLAIN = re.compile(rf"""(?:new|edit)[ \t]+(?:object=)?["']?{_KIND}|{_KIND}[^\s=.]+\.[^\s=]+=|~ """)
+_OLD_CLASS = re.compile(rf"\b({'|'.join(spellings.CLASSES.values())})2\.", re.IGNORECASE)
 _ENGINE_LINE = re.compile(r'\s*\[file: "<user-provided string>", line: (\d+)\]')
 _ENGINE_PREAMBLE = re.compile(
     r"Error \d+ Reported From OpenDSS Intrinsic Function: (.*?Command: )?"
@@ -38,9 +42,12 @@ class ScriptError(InputError):
 
 
 class Script:
-    """Feeds one engine. Lines queue up and go in blocks, which is as fast as a Compile."""
+    """Feeds one engine. Lines queue up and go in blocks, which is as fast as a Compile.
 
-    def __init__(self, dss: Any, paths: ModelPaths, scratch: Path) -> None:
+    With `solves`, the script's snapshot solutions are run, for the taps and capacitors they move.
+    """
+
+    def __init__(self, dss: Any, paths: ModelPaths, scratch: Path, solves: bool = False) -> None:
         self._dss, self._paths, self._scratch = dss, paths, scratch
         self._names = rules.vocabulary()
         self._folder = paths.master.parent
@@ -53,6 +60,21 @@ class Script:
         self._kind: str | None = None  # the class that "~" edits, if known without asking
         self._skipped_writer = ""
         self._bases_listed = self._bases_due = False
+        self._solves = solves
+        self.in_snapshot = True
+        """The script has not set another solution mode."""
+        self.skipped_controls: set[str] = set()
+        """The controls that a skipped snapshot solution would have run."""
+        self.translations: dict[str, _Place] = {}
+        """What was read otherwise than it is written, and the first place of each."""
+
+    @property
+    def reading(self) -> Path | str:
+        """The file or the command that the engine has last been given."""
+        return self._place[0]
+
+    def notices(self) -> list[str]:
+        return [f"{_where(place)}: {what}." for what, place in self.translations.items()]
 
     def run_master(self) -> None:
         self._run_file(self._paths.master)
@@ -81,9 +103,11 @@ class Script:
             raise InputError(
                 f"too many redirects; the limits are {MAX_REDIRECTS:,} in all and {MAX_DEPTH} deep"
             )
+        self._flush()
         self._open.append(real)
         self._folder = path.parent
         self._run_lines(read_text(path).split("\n"), path)
+        self._flush()
         self._open.pop()
 
     def _run_lines(self, lines: list[str], source: Path | str) -> None:
@@ -112,6 +136,9 @@ class Script:
                 raise ScriptError(f"{_where((source, number))}: {error}") from None
 
     def _run_line(self, line: str) -> None:
+        if old := _OLD_CLASS.search(line):
+            self.translations.setdefault(f"the class {old[1]}2 is read as {old[1]}", self._place)
+            line = _OLD_CLASS.sub(r"\1.", line)
         if not (parameters := split(line)):
             return
         first, *rest = parameters
@@ -144,9 +171,14 @@ class Script:
             case "solve" | "solveall":
                 self._set([p for at, p in enumerate(rest) if p.name or at])
                 self._send("makebuslist")
+                if self.in_snapshot and self._solves:
+                    self._engine(_solve_as_far_as_it_goes)
+                elif self.in_snapshot:
+                    self.skipped_controls |= self._engine(working_controls)
             case "clear" | "clearall":
                 self._send("clear")
                 self._bases_listed = self._bases_due = False
+                self.in_snapshot, self.skipped_controls = True, set()
             case "calcvoltagebases":
                 self._calculate_bases()
             case "buscoords" | "latlongcoords" if rest:
@@ -191,11 +223,10 @@ class Script:
         self._kind = kind
 
     def _properties(self, kind: str, parameters: list[Parameter]) -> Iterator[Parameter]:
-        names = self._names.properties.get(kind)
-        if names is None:
+        if kind not in self._names.properties:
             yield from map(self._with_array_file, parameters)
             return
-        for parameter in names.spelled_out(parameters):
+        for parameter in self._translated(kind, parameters):
             name = parameter.name
             if name in rules.SKIPPED_PROPERTIES:
                 continue
@@ -207,13 +238,30 @@ class Script:
                         f"this {kind} needs the library {library}, and voltfed loads none; "
                         "use one of OpenDSS's own models"
                     )
-            elif name == "action":
+            elif name == "action" and kind not in spellings.TRANSLATED_CLASSES:
                 if not self._value(parameter).lower().startswith(rules.WRITING_ACTIONS):
                     if kind == "energymeter":
                         self._solve()
                     yield parameter
             else:
                 yield self._with_array_file(parameter)
+
+    def _translated(self, kind: str, parameters: list[Parameter]) -> Iterator[Parameter]:
+        """Each parameter under its full name, as this version of the engine spells it."""
+        known = []
+        for written in parameters:
+            if (parameter := spellings.renamed(kind, written)) != written:
+                what = (
+                    f"read as {parameter.name}" if parameter else "ignored: this OpenDSS has none"
+                )
+                self.translations.setdefault(f"{kind}'s {written.name} is {what}", self._place)
+            known += [parameter] if parameter else []
+        for written in self._names.properties[kind].spelled_out(known):
+            if (parameter := spellings.respelled(kind, written)) != written:
+                self.translations.setdefault(
+                    f"{kind}'s {written} is read as {parameter}", self._place
+                )
+            yield spellings.made_safe(kind, parameter)
 
     def _with_array_file(self, parameter: Parameter) -> Parameter:
         """Point an array such as `(file=shape.csv, column=2)` at the file's copy."""
@@ -229,7 +277,9 @@ class Script:
 
     def _set(self, parameters: list[Parameter]) -> None:
         for option in self._names.options.spelled_out(parameters):
-            if option.name == "datapath":  # mostly a folder for reports, which need not exist
+            if option.name == "mode":
+                self.in_snapshot = self._value(option).lower().startswith("s")
+            elif option.name == "datapath":  # mostly a folder for reports, which need not exist
                 found = self._paths.find(self._value(option), self._folder, is_folder=True)
                 self._folder = found or self._folder
             elif option.name.lower() not in rules.SKIPPED_OPTIONS:
@@ -322,6 +372,12 @@ class Script:
         elif error.args[0] == 266 and (element := re.search('"(.*)"', message)):
             message = f'{element[1]} is defined twice; "Edit" changes it, and "Clear" starts anew'
         return ScriptError(f"{_where(place)}: {message[:500]}")
+
+
+def _solve_as_far_as_it_goes(dss: Any) -> None:
+    """The run's own first power flow reports whatever is wrong."""
+    with suppress(DSSException):
+        dss.Solution.Solve()
 
 
 def _where(place: _Place) -> str:

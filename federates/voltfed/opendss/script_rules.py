@@ -8,6 +8,7 @@ from typing import NamedTuple
 import opendssdirect
 
 from voltfed.opendss.script_syntax import Names
+from voltfed.opendss.spellings import CLASSES, TRANSLATED_CLASSES
 
 
 def _words(text: str) -> frozenset[str]:
@@ -33,10 +34,14 @@ SKIPPED_OPTIONS = _words(
     " numanodes coverage num_subcircuits adiakoptics linkbranches usemylinkbranches"
 )
 
-# The classes with a property that reads a file by name, writes one or loads a library.
-WATCHED_CLASSES = _words(
-    "loadshape tshape priceshape xycurve growthshape spectrum"
-    " generator storage pvsystem indmach012 capcontrol regcontrol energymeter"
+# The classes with a property that reads a file by name, writes one or loads a library,
+# and those that other versions spell otherwise.
+WATCHED_CLASSES = (
+    _words(
+        "loadshape tshape priceshape xycurve growthshape spectrum"
+        " generator storage pvsystem indmach012 capcontrol regcontrol energymeter"
+    )
+    | TRANSLATED_CLASSES
 )
 TEXT_FILES = _words("csvfile pqcsvfile")
 BINARY_FILES = _words("sngfile dblfile")
@@ -63,7 +68,7 @@ def vocabulary() -> Vocabulary:
     options = Names(executive.Option(at + 1) for at in range(executive.NumOptions()))
     dss.Text.Command("new circuit.names")
     properties = {}
-    for kind in WATCHED_CLASSES:
+    for kind in WATCHED_CLASSES - CLASSES.keys():
         with suppress(opendssdirect.DSSException):  # a control objects to having no element
             dss.Text.Command(f"new {kind}.names")
         properties[kind] = Names(dss.Element.AllPropertyNames())

@@ -1,16 +1,20 @@
 """Taps, capacitors and switches: operating them, and noticing when they move."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Bools, Floats
 from voltfed.errors import InputError
 from voltfed.network.feeder import Branch
 from voltfed.opendss import edits
 from voltfed.opendss.extract import read_yprim
+from voltfed.opendss.voltage_bases import complete_bases
+
+TRANSFORMERS = ("transformer.", "autotrans.")
 
 
 @dataclass(frozen=True)
@@ -25,125 +29,205 @@ class Regulator:
     most_steps: int
 
 
-class Switchgear:
-    """Watches the elements that the model's controls operate, and those named in `operated`.
+def read_regulators(dss: Any) -> list[Regulator]:
+    """One for each enabled RegControl."""
+    found, transformers = [], set(dss.Transformers.AllNames())
+    for name in edits.enabled_elements(dss, "regcontrol"):
+        control = dss.RegControls
+        control.Name(name.partition(".")[2])
+        short, winding = control.Transformer().lower(), control.TapWinding()
+        most_steps = control.MaxTapChange()
+        transformer = f"{'transformer' if short in transformers else 'autotrans'}.{short}"
+        limits = _tap_range(_transformer(dss, transformer), winding)
+        found.append(Regulator(name, transformer, winding, *limits, most_steps))
+    return found
 
-    Those named are closed until `watch` is called, so that the feeder is read with every path in.
+
+def _transformer(dss: Any, name: str) -> Any:
+    kind, _, short = name.partition(".")
+    return (dss.to_altdss().AutoTrans if kind == "autotrans" else dss.to_altdss().Transformer)[
+        short
+    ]
+
+
+def _tap_range(unit: Any, winding: int) -> tuple[float, float, float]:
+    """A winding's least and greatest ratio, and the step between, in per unit."""
+    low, high = float(unit.MinTap[winding - 1]), float(unit.MaxTap[winding - 1])
+    return low, high, max((high - low) / max(int(unit.NumTaps[winding - 1]), 1), 1e-9)
+
+
+class Switchgear:
+    """Watches regulators, capacitors, what other controls operate, and the elements in `operated`.
+
+    Those are closed until `watch` is called, so that the feeder is read with every path in.
+    `regulators` are the model's, including any whose control has since been stopped.
     """
 
-    def __init__(self, dss: Any, operated: Sequence[str]) -> None:
-        self._dss = dss
+    def __init__(self, dss: Any, operated: Sequence[str], regulators: Sequence[Regulator]) -> None:
+        self._dss, self.all_regulators = dss, regulators
+        self._objects: dict[str, Any] = {}
         self._regulators: list[Regulator] = []
         self._blocked: dict[str, tuple[float, float]] = {}
-        names = list(operated)
+        self._operates: dict[str, str] = {}
+        by_control = {regulator.control: regulator for regulator in regulators}
         for name in edits.enabled_elements(dss, *edits.SWITCHING_CONTROLS):
             value = dss.Properties.Value
             if name.startswith("regcontrol."):
-                self._regulators.append(self._regulator(name))
-                names.append(self._regulators[-1].transformer)
+                self._regulators.append(by_control[name])
+                self._operates[name] = by_control[name].transformer
             elif name.startswith("capcontrol."):
-                names.append(f"capacitor.{value('capacitor').lower()}")
+                self._operates[name] = f"capacitor.{value('capacitor').lower()}"
             else:
-                names.append(value("switchedobj").lower())
-        self._names = list(dict.fromkeys(names))
-        self._open = []
+                self._operates[name] = value("switchedobj").lower()
+        # In the order of the first checkpoints, which end before the regulators that do not work.
+        names = [*operated, *self._operates.values(), *(r.transformer for r in regulators)]
+        self._names = list(dict.fromkeys([*names, *edits.enabled_elements(dss, "capacitor")]))
+        self._open: dict[str, list[bool]] = {}
         for name in operated:
             element = edits.activate(dss, name)
-            if not element.Enabled() or self._is_open():
-                self._open.append(name)
+            absent = not element.Enabled()
+            if any(conductors := [absent or is_open for is_open in self._open_conductors()]):
+                self._open[name] = conductors
                 element.Enabled(True)
-                self.switch(name, closed=True)
+                self._set_conductors(name, [False] * len(conductors))
         if self._open:
-            dss.Text.Command("calcvoltagebases")
+            complete_bases(dss, listed=False)
+        self.base: dict[str, Branch] = {}
+        self._positions: dict[str, list[float]] = {}
+        self._conductors: dict[str, list[bool]] = {}
+        self._operated = False
         self.moved: dict[str, Branch] = {}
         """The change of each element's admittance since the feeder was read."""
         self.tap_operations = self.capacitor_operations = 0
 
-    def _regulator(self, name: str) -> Regulator:
-        control = self._dss.RegControls
-        control.Name(name.partition(".")[2])
-        transformer, winding = f"transformer.{control.Transformer().lower()}", control.TapWinding()
-        taps = self._transformer(transformer, winding)
-        limits = taps.MinTap(), taps.MaxTap(), _tap_step(taps), control.MaxTapChange()
-        return Regulator(name, transformer, winding, *limits)
-
     def watch(self, branches: Sequence[Branch]) -> None:
         """Take `branches` as the base, and open again what was open."""
         known = {branch.name: branch for branch in branches}
-        self._base = {name: known[name] for name in self._names if name in known}
-        self._positions = {name: self._position(name) for name in self._base}
-        self._operated = False
-        for name in self._open:
-            self.switch(name, closed=False)
+        self.base = {name: known[name] for name in self._names if name in known}
+        for name in self.base:
+            self._positions[name], self._conductors[name] = self._position(name)
+        for name, conductors in self._open.items():
+            self._set_conductors(name, conductors)
 
     def any_open(self) -> bool:
         """Whether a switch or a protective device may have cut a part of the feeder off."""
         return any(p[0] for name, p in self._positions.items() if not name.startswith("capacitor."))
 
-    def _is_open(self) -> bool:
+    def _open_conductors(self) -> list[bool]:
+        """Of the active element, terminal by terminal."""
         element = self._dss.CktElement
-        return any(element.IsOpen(k + 1, 0) for k in range(element.NumTerminals()))
+        places = product(range(element.NumTerminals()), range(element.NumConductors()))
+        return [bool(element.IsOpen(terminal + 1, k + 1)) for terminal, k in places]
+
+    def _set_conductors(self, name: str, conductors: Sequence[bool]) -> None:
+        element = edits.activate(self._dss, name)
+        width = element.NumConductors()
+        for k, (was, wanted) in enumerate(zip(self._open_conductors(), conductors, strict=True)):
+            if was != wanted:
+                (element.Open if wanted else element.Close)(k // width + 1, k % width + 1)
+        self._operated = True
 
     def switch(self, name: str, closed: bool) -> None:
+        """Close every conductor, or open the first terminal's phases as OpenDSS's Open does."""
         element = edits.activate(self._dss, name)
-        for terminal in range(1, element.NumTerminals() + 1 if closed else 2):
-            (element.Close if closed else element.Open)(terminal, 0)
+        if closed:
+            self._set_conductors(name, [False] * element.NumTerminals() * element.NumConductors())
+        else:
+            element.Open(1, 0)
         self._operated = True
 
     def check_tap(self, name: str, ratio: float) -> None:
-        transformer = self._transformer(name)
-        if not transformer.MinTap() - 1e-9 <= ratio <= transformer.MaxTap() + 1e-9:
-            limits = f"{transformer.MinTap():g} to {transformer.MaxTap():g}"
-            raise InputError(f"{name} has taps from {limits} pu, not {ratio:g}")
+        low, high, _ = _tap_range(self._object(name), 2)
+        if not low - 1e-9 <= ratio <= high + 1e-9:
+            raise InputError(f"{name} has taps from {low:g} to {high:g} pu, not {ratio:g}")
 
-    def set_tap(self, name: str, ratio: float) -> None:
-        """Set the second winding's ratio, in per unit."""
-        self._unblock()
-        self._transformer(name).Tap(ratio)
-        self._operated = True
+    def set_tap(self, name: str, ratio: float, winding: int = 2) -> None:
+        """In per unit."""
+        if self._object(name).Taps[winding - 1] != ratio:
+            self._unblock()
+            edits.command(self._dss, "edit", name, wdg=winding, tap=repr(float(ratio)))
+            self._operated = True
 
-    def _transformer(self, name: str, winding: int = 2) -> Any:
-        transformers = self._dss.Transformers
-        transformers.Name(name.partition(".")[2])
-        transformers.Wdg(winding)
-        return transformers
+    def close_steps(self, name: str, count: int) -> None:
+        """Close a capacitor's first steps. With none it is opened, as its own control does it."""
+        self._set_steps(name, [k < count for k in range(self.steps_of(name))])
+        edits.activate(self._dss, name)
+        if any(self._open_conductors()) == bool(count):
+            self.switch(name, closed=bool(count))
 
-    def _position(self, name: str) -> list[float]:
-        """Whether it is open, then its taps or its capacitor steps."""
-        element = edits.activate(self._dss, name)
-        position, windings = [float(self._is_open())], element.NumTerminals()
-        if name.startswith("transformer."):
-            position += [self._transformer(name, k + 1).Tap() for k in range(windings)]
+    def _set_steps(self, name: str, states: Sequence[float]) -> None:
+        capacitors = self._dss.Capacitors
+        capacitors.Name(name.partition(".")[2])
+        if list(capacitors.States()) != list(states):
+            capacitors.States([int(state) for state in states])
+            self._operated = True
+
+    def _object(self, name: str) -> Any:
+        if name not in self._objects:
+            self._objects[name] = _transformer(self._dss, name)
+        return self._objects[name]
+
+    def _position(self, name: str) -> tuple[list[float], list[bool]]:
+        """Whether it is open, then its taps or its capacitor steps; and its open conductors."""
+        edits.activate(self._dss, name)
+        conductors = self._open_conductors()
+        position = [float(any(conductors))]
+        if name.startswith(TRANSFORMERS):
+            position += self._object(name).Taps.tolist()
         elif name.startswith("capacitor."):
             self._dss.Capacitors.Name(name.partition(".")[2])
-            position += self._dss.Capacitors.States()
-        return position
+            position += list(self._dss.Capacitors.States())
+        return position, conductors
 
-    def look(self) -> bool:
+    def look(self, anyway: bool = False) -> bool:
         """After a solve: whether anything has moved. Updates `moved` and the counts."""
-        if not self._operated and self._dss.Solution.ControlIterations() <= 1:
+        if not (anyway or self._operated or self._dss.Solution.ControlIterations() > 1):
             return False
-        self._operated, any_moved = False, False
-        for name, base in self._base.items():
-            before, now = self._positions[name], self._position(name)
-            if now == before:
+        self._operated = any_moved = False
+        for name, base in self.base.items():
+            before, (now, conductors) = self._positions[name], self._position(name)
+            if now == before and conductors == self._conductors[name]:
                 continue
-            self._positions[name], any_moved = now, True
+            self._positions[name], self._conductors[name], any_moved = now, conductors, True
             edits.activate(self._dss, name)
             self.moved[name] = replace(base, y_siemens=read_yprim(self._dss) - base.y_siemens)
             if name.startswith("capacitor."):
                 self.capacitor_operations += 1
-            elif name.startswith("transformer."):
-                self._count_taps(name, sum(now[1:]) - sum(before[1:]))
+            elif name.startswith(TRANSFORMERS):
+                for winding in range(1, len(now)):
+                    if change := abs(now[winding] - before[winding]):
+                        self.tap_operations += round(change / self._tap_step(name, winding))
         return any_moved
 
-    def _count_taps(self, name: str, change: float) -> None:
-        self.tap_operations += round(abs(change) / _tap_step(self._transformer(name)))
+    def _tap_step(self, name: str, winding: int) -> float:
+        return _tap_range(self._object(name), winding)[2]
+
+    def position(self, name: str, winding: int = 2) -> float:
+        """At the last `look`: a winding's tap in per unit, or a capacitor's closed steps."""
+        is_open, *rest = self._positions[name]
+        return rest[winding - 1] if name.startswith(TRANSFORMERS) else sum(rest) * (1 - is_open)
+
+    def all_positions(self) -> dict[str, float]:
+        """Of every regulator and capacitor."""
+        windings = {r.transformer: r.winding for r in self.all_regulators}
+        return {
+            name: self.position(name, windings.get(name, 0))
+            for name in self.base
+            if name in windings or name.startswith("capacitor.")
+        }
+
+    def under_own_control(self) -> set[str]:
+        """The elements that the model's working controls operate."""
+        operates = self._operates.items()
+        return {name for control, name in operates if edits.activate(self._dss, control).Enabled()}
+
+    def steps_of(self, capacitor: str) -> int:
+        return len(self._positions[capacitor]) - 1
 
     def regulators(self) -> list[tuple[Regulator, Branch]]:
         """The regulators that are at work, each with its transformer."""
         return [
-            (r, self._base[r.transformer]) for r in self._regulators if r.transformer in self._base
+            (r, self.base[r.transformer]) for r in self._regulators if r.transformer in self.base
         ]
 
     def block(self, regulator: Regulator, up: bool, down: bool) -> None:
@@ -159,40 +243,54 @@ class Switchgear:
         self._dss.RegControls.Name(regulator.control.partition(".")[2])
         self._dss.RegControls.MaxTapChange(regulator.most_steps if steps else 0)
         low, high = (low, high) if steps else full
-        taps = self._transformer(regulator.transformer, regulator.winding)
-        taps.MinTap(low)
-        taps.MaxTap(high)
-        taps.NumTaps(round((high - low) / regulator.tap_step))
+        edits.command(
+            self._dss, "edit", regulator.transformer, wdg=regulator.winding, mintap=repr(low),
+            maxtap=repr(high), numtaps=round((high - low) / regulator.tap_step),
+        )  # fmt: skip
 
     def _unblock(self) -> None:
         for regulator, _ in self.regulators():
             self.block(regulator, up=False, down=False)
 
+    def stop_controls(self, elements: Collection[str] | None = None) -> None:
+        """Those that operate `elements`, or all."""
+        self._unblock()
+        for control, element in self._operates.items():
+            if elements is None or element in elements:
+                edits.activate(self._dss, control).Enabled(False)
+                self._regulators = [r for r in self._regulators if r.control != control]
+
     def freeze(self) -> None:
         """Stop the model's controls where they are, with nothing counted."""
-        edits.disable(self._dss, *edits.SWITCHING_CONTROLS)
-        self._regulators.clear()
+        self.stop_controls()
         self.tap_operations = self.capacitor_operations = 0
 
     def state(self) -> Floats:
         """Every watched element's position, for `restore`."""
         return np.array([value for position in self._positions.values() for value in position])
 
-    def restore(self, state: Floats) -> None:
+    def conductors(self) -> Bools:
+        """Which conductors of the watched elements are open, for `restore`."""
+        return np.array([is_open for own in self._conductors.values() for is_open in own], bool)
+
+    def restore(self, state: Floats, conductors: Bools | None) -> None:
+        """The first checkpoints have no `conductors`, only whether each element had any open."""
         self._unblock()
-        values = iter(state.tolist())
+        values, flags = (
+            iter(state.tolist()),
+            iter([] if conductors is None else conductors.tolist()),
+        )
         for name, now in self._positions.items():
-            is_open, *rest = (next(values) for _ in now)
-            if name.startswith("transformer."):
+            if not (saved := list(islice(values, len(now)))):
+                break
+            is_open, *rest = saved
+            if name.startswith(TRANSFORMERS):
                 for winding, tap in enumerate(rest, start=1):
-                    self._transformer(name, winding).Tap(tap)
+                    self.set_tap(name, tap, winding)
             elif name.startswith("capacitor."):
-                self._dss.Capacitors.Name(name.partition(".")[2])
-                self._dss.Capacitors.States([int(step) for step in rest])
-            if is_open != now[0]:
+                self._set_steps(name, rest)
+            if conductors is not None:
+                self._set_conductors(name, [next(flags) for _ in self._conductors[name]])
+            elif is_open != self._position(name)[0][0]:
                 self.switch(name, closed=not is_open)
         self._operated = True
-
-
-def _tap_step(taps: Any) -> float:
-    return max((taps.MaxTap() - taps.MinTap()) / max(taps.NumTaps(), 1), 1e-9)

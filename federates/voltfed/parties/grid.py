@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltfed.arrays import Checkpoint
-from voltfed.errors import MessageError, RunError
+from voltfed.errors import InputError, MessageError, RunError, VoltfedError
+from voltfed.opendss.diagnosis import fault_in_model
 from voltfed.parties.publisher import Publisher
 from voltfed.parties.reporter import Reporter
 from voltfed.plant.plant import Plant
@@ -17,6 +18,7 @@ from voltfed.protocol.messages import (
     Setpoints,
     Status,
     Tick,
+    Values,
 )
 from voltfed.protocol.party import Impairment, LinkFault, Packet
 from voltfed.protocol.timing import Clock, Timing
@@ -38,6 +40,8 @@ class GridSettings:
     seed: int = 0
     controlled: bool = True
     """False where there are no controllers, and each change needs one power flow."""
+    first_step: int = 0
+    """The plant's load step that is this run's step 0."""
 
 
 class Grid:
@@ -63,7 +67,7 @@ class Grid:
         self.publishes = [topics.CLOCK, *(t for own in publisher.topics for t in own.measurements)]
         self.subscribes = []
         if settings.controlled:
-            answers = (t for own in publisher.topics for t in (own.setpoints, own.duals))
+            answers = (t for own in publisher.topics for t in own.answers)
             self.subscribes = [topics.STATUS, *answers]
         self.impairment = Impairment(settings.faults, settings.seed)
         self.poll_ns: int | None = None
@@ -76,6 +80,8 @@ class Grid:
         self._verdict = Verdict.RUNNING
         self._applied = [(0, 0)] * len(publisher.topics)
         self._asked: dict[int, Setpoints] = {}
+        self._commands: dict[int, Values] = {}
+        self._offset_ns = settings.first_step * plant.step_ns
         self.wake_ns: int | None = 0
         if checkpoint is not None:
             self._resume(checkpoint)
@@ -84,6 +90,10 @@ class Grid:
     @property
     def rounds(self) -> int:
         return self._reporter.rounds
+
+    @property
+    def reporter(self) -> Reporter:
+        return self._reporter
 
     @property
     def settings(self) -> GridSettings:
@@ -116,6 +126,7 @@ class Grid:
         """Take the CC's verdict and the duals, and keep the newest set-points."""
         self._asked = {}
         for packet in packets:
+            self._reporter.take_results(packet)
             if topics.STATUS.key in packet:
                 status = Status.decode(packet[topics.STATUS.key])
                 self._check_stamp(topics.STATUS, status.round)
@@ -126,6 +137,11 @@ class Grid:
                     duals = Duals.decode(own.duals, packet[own.duals.key])
                     self._check_stamp(own.duals, duals.round)
                     self._reporter.take_duals(self._publisher.shares[k], duals.sides)
+                if own.commands.key in packet:
+                    command = Values.decode(own.commands, packet[own.commands.key])
+                    self._check_stamp(own.commands, command.round)
+                    if k not in self._commands or command.round >= self._commands[k].round:
+                        self._commands[k] = command
                 if own.setpoints.key in packet:
                     asked = Setpoints.decode(own.setpoints, packet[own.setpoints.key])
                     self._check_stamp(own.setpoints, asked.round)
@@ -143,10 +159,16 @@ class Grid:
         """Set-points that come with a final verdict are left: the last power flow stands."""
         if self._asked and (self._verdict == Verdict.RUNNING or not self._timing.lock_step):
             setpoints = self.plant.setpoints.copy()
+            positions = np.full(len(self.plant.stepped), np.nan)
             for k, (stamp, values) in self._asked.items():
-                setpoints[self._publisher.shares[k].devices] = values
+                share = self._publisher.shares[k]
+                setpoints[share.devices] = values
+                if k in self._commands and self._commands[k].round == stamp:
+                    positions[share.stepped] = self._commands[k].values
                 self._applied[k] = self._reporter.rounds + 1, stamp
             self.plant.actuate(setpoints)
+            if positions.size:
+                self.plant.decided.command(positions)
         self._asked = {}
 
     def _advance(self, now_ns: int) -> bool:
@@ -160,7 +182,6 @@ class Grid:
         while plant.step_ns and now_ns >= (end_ns := (self._step + 1) * plant.step_ns):
             if plant.changed and not reporter.step_has_round:
                 self._solve(end_ns - plant.step_ns)
-            plant.pass_time(end_ns)
             self._close_step()
             self._step += 1
             if self._step == settings.steps:
@@ -168,7 +189,7 @@ class Grid:
             last = now_ns < end_ns + plant.step_ns
             if last:
                 self._actuate()
-            plant.enter(self._step, end_ns)
+            self._enter(end_ns)
             if (
                 last
                 and plant.changed
@@ -176,15 +197,18 @@ class Grid:
             ):
                 self._save(now_ns)
         if plant.step_ns:
-            plant.enter(self._step, now_ns)
+            self._enter(now_ns)
         self._actuate()
         return True
 
+    def _enter(self, time_ns: int) -> None:
+        self.plant.enter(self._step + self._settings.first_step, time_ns + self._offset_ns)
+
     def _close_step(self) -> None:
         if not self.solved:
-            raise RunError(self._divergence())
+            raise self._failure()
+        self.plant.end_step()
         self._reporter.step(self._step, self._verdict)
-        self.plant.circuit.end_step(self.plant.step_ns / NS_PER_S)
 
     def _solve(self, time_ns: int) -> Packet:
         """One round. Returns the conditions, if they have changed."""
@@ -196,23 +220,28 @@ class Grid:
         self._diverged = 0 if self.solved else self._diverged + 1
         patience = MOST_DIVERGED * (1 if self._timing.lock_step else 30)
         if self._diverged > patience * self._settings.controlled:
-            raise RunError(self._divergence())
+            raise self._failure()
         self._verdict = Verdict.RUNNING if self._settings.controlled else Verdict.CONVERGED
         if not plant.changed and self._publisher.conditions_round <= self._published:
             return {}
         plant.changed = False
         return self._publisher.note_change(self._reporter.rounds, time_ns)
 
-    def _divergence(self) -> str:
+    def _failure(self) -> VoltfedError:
+        """Why there is no power flow."""
+        circuit = self.plant.circuit
         when = f" in load step {self._step}" if self.plant.step_ns else ""
+        if cause := circuit.solver.error or fault_in_model(circuit.dss):
+            return InputError(f"OpenDSS cannot solve {circuit.feeder.name}{when}: {cause}")
         after = ", even with the devices backed off" if self.plant.controlled else ""
-        return (
-            f"the power flow of {self.plant.circuit.feeder.name} diverges{when}{after}: the load "
+        return RunError(
+            f"the power flow of {circuit.feeder.name} diverges{when}{after}: the load "
             "or the generation is more than the feeder can carry (see feeder.load_scale)"
         )
 
     def _next_change_ns(self, now_ns: int) -> int:
-        times = [self.plant.next_event_ns, self.poll_ns and now_ns + self.poll_ns]
+        event_ns = self.plant.next_event_ns
+        times = [event_ns and event_ns - self._offset_ns, self.poll_ns and now_ns + self.poll_ns]
         times.append((self._step + 1) * self.plant.step_ns)
         return self._timing.at(self._timing.first_period_from(min(t for t in times if t)), 0)
 
@@ -227,7 +256,7 @@ class Grid:
         self._resume(state)
 
     def _resume(self, state: Checkpoint) -> None:
-        self._step = self._saved_step = int(state["step"])
+        self._step = self._saved_step = self._publisher.saved_step = int(state["step"])
         self.wake_ns = self._timing.at(int(state["period"]), 0)
         self.plant.restore(state)
         self._reporter.restore(state)

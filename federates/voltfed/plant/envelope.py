@@ -1,14 +1,14 @@
-"""Each device's preferred point and bounds at a load step, and the energy in storage."""
+"""Each device's preferred point and bounds: what its element can do, and the scenario allows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
 from voltfed.arrays import Bools, Floats
 from voltfed.network.devices import DeviceState
-from voltfed.opendss.ratings import Rating
+from voltfed.opendss.elements.group import Ratings
 
 
 class Fleet(Protocol):
@@ -36,33 +36,36 @@ class Flexibility:
     max_kw: float | None = None
     """A generator may rise to this; without it, to its nominal power."""
     recovery_s: float | None = None
-    """Storage prefers the power that would restore its first charge in this time; else to idle."""
+    """Storage prefers the power that would restore its first charge in this time."""
     kind: str = ""
     price: float = 0.0
     final_charge: float | None = None
+    voltage_dependent: bool = False
+    """A load keeps its own model, and its set-point is its power at rated voltage."""
 
 
 class Envelope:
-    """D devices."""
+    """D devices. Powers are (D, 2) kW and kvar injected."""
 
     def __init__(
         self,
         names: Sequence[str],
-        ratings: Sequence[Rating],
+        ratings: Ratings,
         allowed: Sequence[Flexibility],
         fleet_of: Callable[[DeviceState, tuple[str, ...]], Fleet],
     ) -> None:
-        self._is_load = np.array([name.startswith("load.") for name in names], bool)
+        self.ratings, self.allowed = ratings, allowed
+        kinds = np.array([name.partition(".")[0] for name in names], str)
+        self._is_load, self._is_pv = kinds == "load", kinds == "pvsystem"
+        self._is_storage = kinds == "storage"
         self._fraction = np.array([a.min_fraction for a in allowed])
         self._max_kw = np.array([a.max_kw or 0.0 for a in allowed])
-        self._kvar_max = np.array([min(r.kvar_max, r.kva) for r in ratings])
-        self._rated_kw = np.array([r.kw for r in ratings])
-        self._stores = np.array([k for k, r in enumerate(ratings) if r.battery], np.int64)
-        batteries = np.array([astuple(r.battery) for r in ratings if r.battery]).reshape(-1, 5).T
-        self._capacity, self._reserve, self._first, self._charging, self._discharging = batteries
-        self._recovery_h = np.array([allowed[k].recovery_s or np.inf for k in self._stores]) / 3600
+        self._recovery_h = np.array([a.recovery_s or np.nan for a in allowed]) / 3600
+        self._recovers = np.isfinite(self._recovery_h)
         self.energy_kwh: Floats = np.full(len(names), np.nan)
-        self.energy_kwh[self._stores] = self._first
+        """(D,) in storage and vehicles at the last step's end; NaN for the others."""
+        self.capacity_kwh: Floats = ratings.capacity_kwh.copy()
+        self.first_kwh: Floats = self.energy_kwh.copy()
         factors = np.array([a.power_factor or np.nan for a in allowed])
         none = np.zeros((len(names), 2))
         state = DeviceState(
@@ -70,37 +73,69 @@ class Envelope:
             low=none,
             high=none,
             weight=np.array([(a.weight_p, a.weight_q) for a in allowed]).reshape(-1, 2),
-            kva=np.array([r.kva for r in ratings]),
-            q_per_p=np.where(np.isnan(factors), np.inf, np.tan(np.arccos(factors))),
+            kva=ratings.kva,
+            q_per_p=np.fmin(np.tan(np.arccos(factors)), ratings.q_per_p),
             price=np.array([a.price for a in allowed]),
         )
-        kinds = tuple(a.kind for a in allowed)
-        self._fleet = fleet_of(state, kinds if any(kinds) else ())
-        span = np.array([(r.kw, max(abs(r.kvar), min(r.kvar_max, r.kva))) for r in ratings])
-        self.cost_scale = max(float((state.weight * span.reshape(-1, 2) ** 2).sum()), 1e-6)
+        own_kinds = tuple(a.kind for a in allowed)
+        self._fleet = fleet_of(state, own_kinds if any(own_kinds) else ())
+        kvar = np.maximum(ratings.kvar_high, -ratings.kvar_low)
+        span = np.column_stack([ratings.kw, np.maximum(abs(ratings.kvar), kvar)])
+        self.cost_scale = max(float((state.weight * span**2).sum()), 1e-6)
 
-    def at(self, nominal: Floats, online: Bools, hold_s: float) -> Fleet:
-        """The devices, given their `nominal` (D, 2) power. Storage can keep any power within its
-        bounds for `hold_s` without leaving its range of charge."""
-        least = nominal * self._fraction[:, None]
-        low, high = np.minimum(nominal, least), np.maximum(nominal, least)
-        preferred, inverter = nominal.copy(), ~self._is_load
-        high[inverter, 0] = np.maximum(high[:, 0], self._max_kw)[inverter]
-        low[inverter, 1], high[inverter, 1] = -self._kvar_max[inverter], self._kvar_max[inverter]
-        if (stores := self._stores).size:
-            energy, hours = self.energy_kwh[stores], max(hold_s, 1e-9) / 3600
-            out = np.maximum(energy - self._reserve, 0) * self._discharging / hours
-            into = np.maximum(self._capacity - energy, 0) / self._charging / hours
-            low[stores, 0] = -np.minimum(into, self._rated_kw[stores])
-            high[stores, 0] = np.minimum(out, self._rated_kw[stores])
-            preferred[stores, 0] = (energy - self._first) / self._recovery_h
-        low[~online] = high[~online] = 0
+    def bounds(self, nominal: Floats) -> tuple[Floats, Floats, Floats]:
+        """The preferred, least and greatest power by nameplate alone, for planning ahead."""
+        ratings, free = self.ratings, np.where(self._is_load, np.inf, 0)
+        p_kw = np.where(self._is_storage, ratings.kw, np.where(self._is_pv, nominal[:, 0], np.inf))
+        low = np.column_stack([-p_kw, ratings.kvar_low - free])
+        high = np.column_stack([p_kw, ratings.kvar_high + free])
+        return nominal, *self._allowed(nominal, low, high)
+
+    def _allowed(self, nominal: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """The part that the scenario allows of what the elements can do, from `low` to `high`."""
+        full = nominal.copy()
+        full[self._is_pv, 0] = high[self._is_pv, 0]
+        least = full * self._fraction[:, None]
+        lower, upper = np.minimum(full, least), np.maximum(full, least)
+        upper[:, 0] = np.where(self._max_kw > 0, np.maximum(upper[:, 0], self._max_kw), upper[:, 0])
+        lower[~self._is_load, 1], upper[~self._is_load, 1] = -np.inf, np.inf
+        lower[self._is_storage], upper[self._is_storage] = -np.inf, np.inf
+        return np.clip(lower, low, high), np.clip(upper, low, high)
+
+    def at(
+        self, preferred: Floats, low: Floats, high: Floats, online: Bools, off: Bools
+    ) -> tuple[Floats, Floats, Floats]:
+        """The same three from what the elements say. One that is `off` (D,) needs a max_kw."""
+        low, high = self._allowed(preferred, low, high)
+        if self._recovers.any():
+            recovery_kw = (self.energy_kwh - self.first_kwh) / self._recovery_h
+            preferred = preferred.copy()
+            preferred[self._recovers, 0] = (recovery_kw - self.ratings.idling_kw)[self._recovers]
+        still = ~online | (off & (self._max_kw == 0))
+        low[still] = high[still] = 0
+        return preferred, low, high
+
+    def fleet(self, preferred: Floats, low: Floats, high: Floats) -> Fleet:
+        """The devices within these bounds, each preferring the nearest that it can do."""
         fleet = self._fleet.with_bounds(preferred, low, high)
         return fleet.with_bounds(fleet.project(preferred), low, high)
 
-    def run(self, setpoints: Floats, duration_s: float) -> None:
-        """Charge or discharge storage at `setpoints` (D, 2) for a time."""
-        if self._stores.size:
-            p_kw = setpoints[self._stores, 0]
-            drawn = np.where(p_kw > 0, p_kw / self._discharging, p_kw * self._charging)
-            self.energy_kwh[self._stores] -= drawn * duration_s / 3600
+
+def tightened(
+    state: DeviceState, asked: Floats, delivered: Floats, missed: Bools, dead_band_kw: Floats
+) -> tuple[Floats, Floats]:
+    """Bounds that leave out the `asked` powers that were `missed` (D, 2).
+
+    A bound moves to what was delivered. But storage that idles inside its dead band can still give
+    more, so there the other bound moves past the band, if the unit has the room.
+    """
+    low, high = state.low.copy(), state.high.copy()
+    got = np.clip(delivered, low, high)
+    more, less = missed & (asked > delivered), missed & (asked < delivered)
+    meant = (abs(asked[:, 0]) < dead_band_kw) & (abs(asked - delivered)[:, 0] > dead_band_kw / 100)
+    up = meant & more[:, 0] & (dead_band_kw <= high[:, 0])
+    down = meant & less[:, 0] & (-dead_band_kw >= low[:, 0])
+    more[up | down] = less[up | down] = False
+    high[more], low[less] = got[more], got[less]
+    low[up, 0], high[down, 0] = dead_band_kw[up], -dead_band_kw[down]
+    return low, high

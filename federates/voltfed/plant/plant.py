@@ -1,19 +1,34 @@
 """The feeder through time: its load steps, its events, and the set-points that it is given."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from voltfed.arrays import Checkpoint, Complexes, Floats, Ints
-from voltfed.network.injections import law_factors
+from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
+from voltfed.errors import RunError
+from voltfed.network.injections import Injections
+from voltfed.network.outlook import Orders, Outlook
+from voltfed.network.stepped import Stepped
 from voltfed.opendss.circuit import Circuit
+from voltfed.opendss.notices import some_of
+from voltfed.opendss.shapes import Shapes
+from voltfed.opendss.stepping import Changer, find_changers, move, tabulate
 from voltfed.plant.demand import Demand
-from voltfed.plant.envelope import Envelope
+from voltfed.plant.envelope import Envelope, tightened
+from voltfed.plant.orders import Schedule
+from voltfed.plant.positions import Positions, Wear
 from voltfed.units import NS_PER_S
 
 COLLAPSED = 0.3
 """Below this share of the highest voltage, OpenDSS converges only by making loads impedances."""
+_DAY_NS = 86_400 * NS_PER_S
+_DELIVERED = 1e-5
+"""The share of its size by which a device may miss its set-point: the power flow's own error."""
+_SAME = 1e-11
+"""The share by which a power that was read from the engine may differ through rounding alone."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +41,31 @@ class Event:
     limits: tuple[float | None, float | None] = (None, None)
 
 
+class Vehicles(Protocol):
+    """V devices whose energy is counted outside the engine. Powers are (V,) kW injected."""
+
+    @property
+    def elements(self) -> tuple[str, ...]: ...
+
+    @property
+    def energy_kwh(self) -> Floats: ...
+
+    def bounds(self, now_s: float, end_s: float) -> tuple[Floats, Floats, Floats]:
+        """The preferred, least and greatest power."""
+        ...
+
+    def run(self, p_kw: Floats, from_s: float, to_s: float) -> None: ...
+
+    def state(self) -> Checkpoint: ...
+
+    def restore(self, state: Checkpoint, /) -> None: ...
+
+
 class Plant:
     """Devices keep their deviation from the preferred point as the load moves, within their bounds.
 
-    Until the first set-points arrive they are as the model has them.
+    Until the first set-points arrive they are as the model has them. A load step's last power flow
+    stands for the whole step: storage, fuel and controls with a memory move on only at its end.
     """
 
     def __init__(
@@ -41,41 +77,120 @@ class Plant:
         limits: tuple[float, float],
         step_ns: int = 0,
         events: Sequence[Event] = (),
+        vehicles: Vehicles | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
         self.circuit, self.demand, self.devices, self.envelope = circuit, demand, devices, envelope
-        self.limits, self.step_ns = limits, step_ns
+        self.limits, self.step_ns, self.vehicles = limits, step_ns, vehicles
+        self._elements = circuit.elements
+        self.schedule = schedule or Schedule()
+        self.orders = Orders()
+        self.decided = Positions(circuit)
+        """The taps and capacitors that are decisions."""
+        self.planner: Callable[[], Outlook] | None = None
+        """Gives `outlook`."""
         self._events = sorted(events, key=lambda event: event.time_ns)
         self._events_done = self._step = self._now_ns = 0
-        self._deviation: Floats = np.zeros((len(devices), 2))
         self._index = {name: k for k, name in enumerate(circuit.names)}
-        self._generation = np.flatnonzero(circuit.kinds != "load")
+        self._is_device = np.isin(np.arange(len(circuit.names)), devices)
+        self._is_load = circuit.kinds == "load"
+        self._vehicles = np.array(
+            [self._index[n] for n in vehicles.elements] if vehicles else [], int
+        )
+        self._told: Bools = np.zeros(len(circuit.names), bool)
+        """The elements that no longer follow the engine alone."""
+        self._deviation: Floats = np.zeros((len(devices), 2))
+        self._is_answer = self._solved_since_asked = False
+        self._noticed: set[str] = set()
         no_load = abs(circuit.feeder.no_load_pu)
         self._live = no_load > 0.7 * no_load.max()
         self.controlled = False
         self.changed = True
         """Something other than set-points has changed since this was last cleared."""
+        self.notices: list[str] = []
+        """What has happened in the run that the user should know."""
+        self.adjust: Callable[[Complexes], Complexes] | None = None
+        """Given the voltages of each converged power flow, returns those that `v_pu` is to hold."""
         self.nominal: Floats = np.zeros((len(circuit.names), 2))
-        self._panel_kw = self.nominal[:, 0]
+        """(E, 2) what each element would inject at its rated voltage, with no set-point."""
         self.setpoints: Floats = self._deviation.copy()
+        """(D, 2) what the devices are asked for."""
+        self._delivered = self._measured = self.setpoints
+        self._injections = self.nominal
         self.v_pu: Complexes = np.zeros(len(circuit.feeder.nodes), complex)
-        self.fleet = envelope.at(self.setpoints, demand.online[devices], 0)
+        self.fleet = envelope.fleet(self.setpoints, self.setpoints, self.setpoints)
+        self._elements.keep_law(devices[[a.voltage_dependent for a in envelope.allowed]])
+        self._read_energy()
+        envelope.first_kwh = envelope.energy_kwh.copy()
         self.refresh()
+
+    @property
+    def step(self) -> int:
+        return self._step
+
+    @property
+    def stepped(self) -> tuple[Stepped, ...]:
+        return self.decided.stepped
+
+    @cached_property
+    def _changers(self) -> dict[str, Changer]:
+        return {changer.elements[0]: changer for changer in find_changers(self.circuit)}
+
+    @cached_property
+    def all_stepped(self) -> tuple[Stepped, ...]:
+        """Every regulator and capacitor, with the decisions among them as in `stepped`."""
+        decided = {own.name: own for own in self.stepped}
+        others = [changer for name, changer in self._changers.items() if name not in decided]
+        tables = decided | {s.name: s for s in tabulate(self.circuit, others, [0.0] * len(others))}
+        return tuple(tables[name] for name in self._changers)
+
+    def all_positions(self) -> dict[str, float]:
+        """By element: every regulator's tap in per unit, and every capacitor's closed steps."""
+        return self.circuit.switchgear.all_positions()
+
+    def tap_winding(self, transformer: str) -> int:
+        """The winding whose tap a regulator moves."""
+        regulators = self.circuit.switchgear.all_regulators
+        return next((r.winding for r in regulators if r.transformer == transformer), 2)
+
+    def move(self, stepped: Stepped, value: float) -> None:
+        """Operate one of `all_stepped`. Its position shows after the next power flow."""
+        move(self.circuit, self._changers[stepped.name], value)
+
+    def positions(self) -> Floats:
+        return self.decided.values()
+
+    def position_range(self) -> tuple[Floats, Floats]:
+        return self.decided.range()
+
+    def outlook(self) -> Outlook:
+        """What is expected of the load steps to come."""
+        if self.planner is None:
+            raise RunError("control.horizon: this plant has no forecasts")
+        return self.planner()
+
+    def expected(self, step: int) -> Floats:
+        """(E, 2) nominal injections at any load step, as far as shapes and profiles tell them."""
+        demand, step_s = self.demand, self.step_ns / NS_PER_S
+        given = demand.given(step * step_s)
+        own = self._shapes.at((step + 1) * step_s / 3600, given[:, 0], demand.scale)
+        return demand.nominal(own, given)[0]
+
+    @cached_property
+    def _shapes(self) -> Shapes:
+        return Shapes(self.circuit)
 
     @property
     def next_event_ns(self) -> int | None:
         pending = self._events_done < len(self._events)
         return self._events[self._events_done].time_ns if pending else None
 
-    def pass_time(self, time_ns: int) -> None:
-        """Let storage work at its present set-points until then."""
-        if self.controlled:
-            self.envelope.run(self.setpoints, (time_ns - self._now_ns) / NS_PER_S)
-        self._now_ns = time_ns
-
     def enter(self, step: int, time_ns: int) -> None:
         """Move to a time in a load step, and carry out the events up to it."""
-        moved_on, self._step = step != self._step, step
-        self.pass_time(time_ns)
+        moved_on, self._step, self._now_ns = step != self._step, step, time_ns
+        if moved_on:
+            self.changed |= self.circuit.begin_step(step)
+            self.changed |= self.decided.begin(step * self.step_ns // _DAY_NS)
         while self.next_event_ns is not None and self.next_event_ns <= time_ns:
             self._carry_out(self._events[self._events_done])
             self._events_done += 1
@@ -83,116 +198,261 @@ class Plant:
         if moved_on:
             self.refresh()
 
+    def end_step(self) -> None:
+        """Let the load step pass at its last power flow."""
+        if not self.step_ns:
+            return
+        if self._elements.keep_energy and not self._solved_since_asked:
+            self._command()
+        if self.orders.demand_price:
+            self.schedule.peak_kw = max(self.schedule.peak_kw, self.circuit.head_kva().real)
+        self.circuit.end_step(self._solved_since_asked)
+        if self.vehicles:
+            p_kw = self._delivered[np.searchsorted(self.devices, self._vehicles), 0]
+            self.vehicles.run(p_kw, *self._span_s())
+        self._read_energy()
+
+    def _span_s(self) -> tuple[float, float]:
+        return self._step * self.step_ns / NS_PER_S, (self._step + 1) * self.step_ns / NS_PER_S
+
+    def _read_energy(self) -> None:
+        energy_kwh = self._elements.energy_kwh()
+        if self.vehicles:
+            energy_kwh[self._vehicles] = self.vehicles.energy_kwh
+        self.envelope.energy_kwh = energy_kwh[self.devices]
+
     def _carry_out(self, event: Event) -> None:
-        switchgear = self.circuit.switchgear
+        circuit = self.circuit
         if event.action == "limits":
             self.limits = (event.limits[0] or self.limits[0], event.limits[1] or self.limits[1])
-        for name in event.elements:
+        elif event.action in ("scale", "drop", "restore"):
+            which = [self._index[name] for name in event.elements]
             if event.action == "scale":
-                self.demand.scale[self._index[name]] = event.value
-            elif event.action in ("drop", "restore"):
-                self.demand.online[self._index[name]] = event.action == "restore"
-            elif event.action == "tap":
-                switchgear.set_tap(name, event.value)
+                self.demand.scale[which] = event.value
             else:
-                switchgear.switch(name, closed=event.action == "close")
+                self.demand.online[which] = event.action == "restore"
+                circuit.connect(which, event.action == "restore")
+        else:
+            for name in event.elements:
+                if event.action == "tap":
+                    circuit.switchgear.set_tap(name, event.value)
+                else:
+                    circuit.switchgear.switch(name, closed=event.action == "close")
 
     def refresh(self) -> None:
-        """Work out nominal powers and device bounds anew. Call it after changing `demand`."""
-        end_ns = (self._step + 1) * self.step_ns
-        hour = end_ns / NS_PER_S / 3600
-        self.changed |= self.circuit.set_time(hour)
-        nominal, panel_kw = self.demand.at(self._step * self.step_ns / NS_PER_S, hour)
-        hold_s = (end_ns - self._now_ns) / NS_PER_S
-        fleet = self.envelope.at(nominal[self.devices], self.demand.online[self.devices], hold_s)
+        """Ask for nominal powers and device bounds anew. Call it after changing `demand`."""
+        elements, demand, devices = self._elements, self.demand, self.devices
+        start_s, end_s = self._span_s()
+        before, self.orders = self.orders, self.schedule.at(self._step)
+        self.changed |= self.orders != before
+        given = demand.given(start_s)
+        elements.shine(given, demand.scale)
+        nominal, told = demand.nominal(elements.own_power(np.isnan(given[:, 0])), given)
+        preferred, low, high = elements.reach(self._is_device, nominal, (end_s - start_s) / 3600)
+        off = elements.switched_off() & ~told
+        bounds = self.envelope.at(
+            preferred[devices], low[devices], high[devices], demand.online[devices], off[devices]
+        )
+        if self.vehicles:
+            rows = np.searchsorted(devices, self._vehicles)
+            for part, p_kw in zip(bounds, self.vehicles.bounds(start_s, end_s), strict=True):
+                part[rows, 0], part[rows, 1] = p_kw * demand.online[self._vehicles], 0
+            nominal[self._vehicles], told[self._vehicles] = bounds[0][rows], True
+        self._told |= told
+        self._solved_since_asked = False
+        fleet = self.envelope.fleet(*bounds)
         old, new = self.fleet.state, fleet.state
-        pairs = [(self.nominal, nominal), (old.preferred, new.preferred), (old.low, new.low)]
-        if self.changed or not all(
-            np.array_equal(*pair) for pair in [*pairs, (old.high, new.high)]
-        ):
-            self.nominal, self._panel_kw, self.fleet, self.changed = nominal, panel_kw, fleet, True
+        pairs = [(self.nominal, nominal), (old.preferred, new.preferred)]
+        pairs += [(old.low, new.low), (old.high, new.high)]
+        if self.changed or any((abs(a - b) > _SAME * abs(b)).any() for a, b in pairs):
+            self.nominal, self.fleet, self.changed = nominal, fleet, True
             self._settle(new.preferred + self._deviation)
 
     def actuate(self, setpoints: Floats) -> None:
-        """Apply `setpoints` (D, 2), or the nearest that the devices can deliver."""
+        """Ask for `setpoints` (D, 2), or the nearest within the devices' bounds."""
         if not self.controlled:
             self.circuit.take_over(self.devices)
+            self._told |= self._is_device
             self.controlled = self.changed = True
+            if not self._is_load[self.devices].all():
+                self.refresh()
         self._settle(setpoints)
+        self._is_answer = True
 
     def _settle(self, setpoints: Floats) -> None:
-        self.setpoints = self.fleet.project(setpoints)
+        self.setpoints = self._delivered = self.fleet.project(setpoints)
         self._deviation = self.setpoints - self.fleet.state.preferred
+        self._is_answer = False
 
-    def solve(self) -> bool:
-        """One power flow. False if it diverges, or ends with a part of the feeder collapsed."""
+    def _command(self) -> Floats:
         power = self.nominal.copy()
         if self.controlled:
             power[self.devices] = self.setpoints
-        self.circuit.set_power(power, self._panel_kw)
-        if not self.circuit.solve():
+        self.circuit.command(self._told, power)
+        return power
+
+    def solve(self) -> bool:
+        """One power flow. False if it diverges, or ends with a part of the feeder collapsed."""
+        solver, switchgear = self.circuit.solver, self.circuit.switchgear
+        if not solver.solve(self._command().ravel()):
             return False
-        v_pu = self.circuit.voltages_pu()
-        self.changed |= self.circuit.switchgear.look()
+        self._solved_since_asked = True
+        v_pu = solver.voltages_pu()
+        if switchgear.look(anyway=bool(solver.hunting)):
+            self.changed = True
+            self.decided.count()
         live = abs(v_pu)[self._live]
-        if live.min() < COLLAPSED * live.max() and not self.circuit.switchgear.any_open():
-            self.circuit.start_from(self.v_pu)
+        if live.min() < COLLAPSED * live.max() and not self._partly_off(v_pu):
+            solver.start_from(self.v_pu)
             return False
-        self.v_pu = v_pu
+        self.v_pu = self.adjust(v_pu) if self.adjust else v_pu
+        if solver.hunting:
+            self._notice(solver.hunting, "hunting; controls were held until the next load step")
+        if solver.rough:
+            what = "no exact power flow, as a load of model 3, 4, 6 or 7 jumps at Vminpu or Vmaxpu"
+            self._notice([self.circuit.feeder.name], what)
+        self._read_back(v_pu)
         return True
+
+    def _partly_off(self, v_pu: Complexes) -> bool:
+        """Whether a switch is open, or every dead node has gone with a dropped element."""
+        live = abs(v_pu)[self._live]
+        gone = not self.demand.online.all() and live[live > 0].min() >= COLLAPSED * live.max()
+        return gone or self.circuit.switchgear.any_open()
+
+    def _read_back(self, v_pu: Complexes) -> None:
+        """Read what the engine has made of the commands, and of the generation that it runs."""
+        elements, devices, asked = self._elements, self.devices, self.setpoints
+        self._injections, self._delivered, self._measured = self.nominal, asked, asked
+        free = ~self._is_load & ~(self._is_device & self.controlled)
+        read = free | (self._is_device & ~elements.held)
+        if not read.any():
+            return
+        measured = elements.measured(read)
+        if free.any():
+            law = self._generation.factors(v_pu)[free[~self._is_load]]
+            self._injections = self.nominal.copy()
+            self._injections[free] = measured[free] / np.maximum(law, 1e-9)
+        slack = _DELIVERED * abs(asked).sum(axis=1, keepdims=True) + 1e-4
+        differs = (abs(measured[devices] - asked) > slack) & read[devices, None]
+        self._measured = np.where(differs, measured[devices], asked)
+        if not self.controlled:
+            at_rated = self.circuit.feeder.injections.keeps_law[devices, None]
+            self._delivered = np.where(at_rated, self._injections[devices], self._measured)
+        elif (doubtful := differs.any(axis=1) & ~self._is_load[devices]).any():
+            chosen = np.zeros_like(read)
+            chosen[devices[doubtful]] = self.demand.online[devices[doubtful]]
+            accepted = elements.accepted(chosen)[devices]
+            missed = (abs(accepted - asked) > slack) & doubtful[:, None]
+            self._delivered = np.where(missed, accepted, asked)
+            if self._is_answer and missed.any():
+                self._learn(missed)
+
+    @cached_property
+    def _generation(self) -> Injections:
+        feeder = self.circuit.feeder
+        buses, nodes = np.arange(len(feeder.buses)), np.arange(len(feeder.nodes))
+        return feeder.injections.select(~self._is_load, buses, nodes)
+
+    def _learn(self, missed: Bools) -> None:
+        """Tighten the bounds of devices that did not deliver, for the rest of the load step."""
+        state, dead_band_kw = self.fleet.state, self._elements.dead_band_kw()[self.devices]
+        low, high = tightened(state, self.setpoints, self._delivered, missed, dead_band_kw)
+        if (low != state.low).any() or (high != state.high).any():
+            self.fleet, self.changed = self.fleet.with_bounds(state.preferred, low, high), True
+        self._deviation = self._delivered - state.preferred
+        names = [self.circuit.names[k] for k in self.devices[missed.any(axis=1)]]
+        self._notice(names, "delivered other power than was asked, so its bounds were narrowed")
+
+    def _notice(self, names: Sequence[str], what: str) -> None:
+        if new := [name for name in names if name + what not in self._noticed]:
+            self._noticed.update(name + what for name in new)
+            when = f" (first in load step {self._step})" if self.step_ns else ""
+            self.notices.append(f"{some_of(new)}: {what}{when}.")
+
+    def _settle_controls(self) -> None:
+        with self.circuit.solver.untimed():
+            self.solve()
 
     def freeze_controls(self) -> None:
         """Let regulators and capacitors settle on the uncontrolled feeder, and hold them there."""
-        self.solve()
+        self._settle_controls()
+        self.circuit.stop_controls()
         self.circuit.switchgear.freeze()
 
-    def _law(self) -> Floats:
-        """(E, 2) each element's power over its nominal power, at the present voltages."""
-        legs = self.circuit.feeder.injections
-        volts = np.maximum(abs(legs.leg_voltages(self.v_pu)) / legs.leg_base_pu, 1e-9)
-        value = law_factors(legs.law[legs.leg_element], volts)[0] * legs.leg_share[:, None]
-        return np.column_stack([np.bincount(legs.leg_element, v, len(legs.names)) for v in value.T])
+    def decide(self, chosen: Sequence[tuple[Changer, Wear]]) -> None:
+        """Make taps and capacitors decisions, from where their own controls first put them."""
+        self._settle_controls()
+        self.decided = Positions(self.circuit, chosen)
+        self.decided.take_over()
 
     def injections(self) -> Floats:
         """(E, 2) nominal powers, with generation under no control as OpenDSS has run it."""
-        free = np.setdiff1d(self._generation, self.devices) if self.controlled else self._generation
-        if not free.size or not self.v_pu.any():
-            return self.nominal
-        result = self.nominal.copy()
-        result[free] = self.circuit.delivered(free) / np.maximum(self._law()[free], 1e-9)
-        return result
+        return self._injections if self._solved_since_asked else self.nominal
 
     def delivered(self) -> Floats:
-        """(D, 2) what the devices inject."""
-        if self.controlled or not self.v_pu.any():
-            return self.setpoints
-        result = (self.injections() * self._law())[self.devices]
-        return np.where(
-            abs(result - self.setpoints) < 1e-5 * abs(result) + 1e-4, self.setpoints, result
-        )
+        """(D, 2) what the devices have made of their set-points, or do without any.
+
+        For one that follows voltage under control, it is the power at rated voltage.
+        """
+        return self._delivered
+
+    def measured(self) -> Floats:
+        """(D, 2) the power at the devices' terminals in the last power flow."""
+        return self._measured
 
     def state(self) -> Checkpoint:
         return {
             "controlled": np.array(self.controlled),
             "deviation": self._deviation,
-            "energy_kwh": self.envelope.energy_kwh.copy(),
-            "switchgear": self.circuit.switchgear.state(),
-            "own_storage_kwh": self.circuit.stored_kwh(),
             "v_pu": self.v_pu,
             "plant_clock": np.array([self._step, self._now_ns, self._events_done]),
+            "peak_kw": np.array(self.schedule.peak_kw),
+            **self.circuit.state(),
+            **self.decided.state(),
+            **(self.vehicles.state() if self.vehicles else {}),
         }
 
     def restore(self, state: Checkpoint) -> None:
         """Go to a state. A run that has just saved one does this too, so that the solver's past has
         no effect on what follows, and a resumed run repeats an unbroken one."""
-        self._step, self._now_ns, done = state["plant_clock"].tolist()
-        for event in self._events[self._events_done : done]:
-            self._carry_out(event)
-        self._events_done, self.changed = done, True
+        step, now_ns, _ = state["plant_clock"].tolist()
+        if self.circuit.has_memory:
+            self._rehearse(step)
+        self.enter(step, now_ns)
         if state["controlled"] and not self.controlled:
             self.actuate(self.setpoints)
-        self.envelope.energy_kwh[:] = state["energy_kwh"]
-        self._deviation, self.v_pu = state["deviation"], state["v_pu"]
+        self.circuit.restore({**self._storage_of_format_one(state), **state})
+        if self.vehicles:
+            self.vehicles.restore(state)
+        self._read_energy()
+        self.schedule.peak_kw = float(state.get("peak_kw", 0.0))
+        self._deviation, self.v_pu, self.changed = state["deviation"], state["v_pu"], True
         self.refresh()
-        self.circuit.switchgear.restore(state["switchgear"])
-        self.circuit.restore(self.nominal, self._panel_kw, state["own_storage_kwh"], self.v_pu)
+        self._command()
+        self.circuit.start_from(self.v_pu)
+        self.decided.restore(state)
+
+    def _rehearse(self, until_step: int) -> None:
+        """Run the earlier steps with no control, for the memory that a checkpoint cannot hold."""
+        for step in range(self._step, until_step):
+            time_ns: int | None = step * self.step_ns
+            while time_ns is not None and time_ns < (step + 1) * self.step_ns:
+                self.enter(step, time_ns)
+                self.solve()
+                time_ns = self.next_event_ns
+            self.end_step()
+
+    def _storage_of_format_one(self, state: Checkpoint) -> Checkpoint:
+        """The first checkpoints kept the energy of devices and of other storage apart."""
+        if (
+            "own_storage_kwh" not in state
+            or not (is_storage := self.circuit.kinds == "storage").any()
+        ):
+            return {}
+        energy_kwh = np.zeros(len(is_storage))
+        energy_kwh[self.devices] = state["energy_kwh"]
+        energy_kwh[is_storage & ~(self._is_device & self.controlled)] = state["own_storage_kwh"]
+        storage = self._elements.state()["storage"]
+        storage[:, 0] = energy_kwh[is_storage]
+        return {"storage": storage}

@@ -13,7 +13,8 @@ class Devices(Section):
     """Elements that are controlled. Where several entries match one, the last decides."""
 
     match: Name
-    """A load, pvsystem, generator or storage element, or a pattern such as "load.*"."""
+    """A load, pvsystem, generator or storage element, or a pattern such as "load.*". One that
+    begins with "regcontrol." or "capacitor." makes taps or capacitor steps decisions."""
     in_regions_only: bool = False
     """Leave the elements that lie outside every region uncontrolled."""
     min_fraction: float | None = Field(default=None, ge=0, le=1, strict=True)
@@ -34,5 +35,16 @@ class Devices(Section):
     """Storage: prefer the power that would restore its first charge in this time, not idling."""
     final_charge: float | None = Field(default=None, ge=0, le=1, strict=True)
     """Storage: the least share of its capacity at the end of the horizon or the run."""
+    voltage_dependent: bool = False
+    """Loads: keep the model's own dependence on voltage, in place of constant power. A set-point
+    is then the load's power at its rated voltage."""
+    move_cost: float | None = Field(default=None, ge=0, le=1e9, strict=True)
+    """Regulators and capacitors: the cost of moving one step. Default: 0.01, which breaks ties."""
+    max_daily_moves: int | None = Field(default=None, ge=0, strict=True)
+    """Regulators and capacitors: the most steps that each may move in a day of the run."""
     kind: str | None = None
     """Your own set or cost, as "file.py:Class" or "module:Class"."""
+
+    @property
+    def is_stepped(self) -> bool:
+        return self.match.lower().startswith(("regcontrol.", "capacitor."))

@@ -71,8 +71,9 @@ class Feeder(Section):
     """OpenDSS commands, run after the model is read."""
     load_scale: float = Field(default=1.0, ge=0, le=1000, strict=True)
     """Multiplies every load."""
-    controls: Literal["active", "frozen", "off"] = "active"
-    """Regulator and capacitor controls: working, settled once and then held, or never run."""
+    controls: Literal["active", "frozen", "off", "optimal"] = "active"
+    """Regulator and capacitor controls: working, settled once and then held, never run, or
+    replaced by the optimiser's choice of every tap and capacitor step."""
     source_pu: Voltage | None = None
     """The source's voltage, in place of the model's."""
     constant_power: bool = False

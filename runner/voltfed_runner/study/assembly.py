@@ -1,6 +1,7 @@
 """Puts a scenario's grid and controllers together."""
 
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
 from voltfed.network.partition import bus_areas
 from voltfed.network.radial import Radial
-from voltfed.opendss import edits
+from voltfed.opendss.circuit import Circuit
+from voltfed.opendss.notices import some_of
 from voltfed.parties.grid import Grid, GridSettings
 from voltfed.parties.publisher import Publisher
 from voltfed.parties.records import Observer
@@ -23,9 +25,11 @@ from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import selection, tuning
 from voltfed_runner.study.hierarchy import Hierarchy
+from voltfed_runner.study.inputs import digest_inputs, require_unchanged
 from voltfed_runner.study.model import open_circuit
+from voltfed_runner.study.problem import schedule_of
 from voltfed_runner.study.problems import Problems
-from voltfed_runner.study.profiles import read_profiles
+from voltfed_runner.study.profiles import profile_notes, read_profiles
 from voltfed_runner.study.reporting import reporter_of
 from voltfed_runner.study.signals import select_signals
 
@@ -39,12 +43,16 @@ class Study:
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint | None = None) -> None:
         self.scenario, self._checkpoint = scenario, checkpoint
         problems, control = Problems(), scenario.control
-        self.circuit, operated = circuit, _ = open_circuit(scenario, problems)
+        circuit, operated, self._paths = open_circuit(scenario, problems)
+        self.circuit = circuit
+        self.inputs = digest_inputs(scenario, self._paths.files)
+        require_unchanged(self.inputs, checkpoint)
         self.feeder = feeder = circuit.feeder
         self.roots = selection.select_roots(scenario, circuit, problems)
         self.bus_area = bus_areas(circuit.tree, self.roots)
         in_region = self.bus_area[feeder.injections.bus] > 0
         self.devices, allowed = selection.select_devices(scenario, circuit, in_region, problems)
+        stepped = selection.select_stepped(scenario, circuit, self.bus_area, problems)
         self.monitors = selection.select_monitors(scenario, circuit, self.devices, problems)
         events = selection.select_events(scenario, circuit, operated, problems)
         self._metered = selection.select_nodes(
@@ -53,27 +61,51 @@ class Study:
         self._metered |= np.isin(feeder.node_bus, self.roots) | (feeder.source_amps != 0)
         self._faults = tuning.faults_of(scenario, len(self.roots), problems)
         self.signals = select_signals(scenario, circuit, problems)
-        profiles = read_profiles(scenario, circuit.names, problems)
+        ratings = circuit.ratings
+        q_per_p = (ratings.kvar / np.where(ratings.kw, ratings.kw, np.inf)).tolist()
+        self._profiles = profiles = read_profiles(
+            scenario, circuit.names, problems, dict(zip(circuit.names, q_per_p, strict=True))
+        )
         demand = Demand(circuit.names, circuit.ratings, scenario.feeder.load_scale, profiles)
+        schedule = schedule_of(scenario, problems)
         problems.check()
 
         names = [circuit.names[k] for k in self.devices]
-        if control.method != "none" and not names:
-            raise InputError("devices: the model has no energised load or PV unit to control")
-        envelope = Envelope(names, [circuit.ratings[k] for k in self.devices], allowed, Fleet)
+        stepped = stepped if control.has_controllers else []
+        if control.method != "none" and not names and not stepped:
+            raise InputError(_nothing_to_control(circuit))
+        envelope = Envelope(names, circuit.ratings[self.devices], allowed, Fleet)
+        self._overridden = (
+            circuit.expect_set_points(self.devices) if control.has_controllers else []
+        )
+        if control.method.startswith("volt"):
+            self._add_local_control(names)
         step_ns = round(scenario.time.step * NS_PER_S) if scenario.time else 0
         limits = (scenario.limits.v_min, scenario.limits.v_max)
-        self.plant = Plant(circuit, demand, self.devices, envelope, limits, step_ns, events)
+        self.plant = Plant(
+            circuit, demand, self.devices, envelope, limits, step_ns, events, schedule=schedule
+        )
         kinds = tuple(entry.kind for entry in allowed)
         self.fleet = Fleet(self.plant.fleet.state, kinds if any(kinds) else ())
         if scenario.feeder.controls == "frozen":
             self.plant.freeze_controls()
-        if control.method.startswith("volt"):
-            self._add_local_control(names)
+        if stepped:
+            self.plant.decide(stepped)
 
-        self.hierarchy = Hierarchy(scenario, self.plant, self.fleet, self.monitors, self.roots)
+        self.hierarchy = Hierarchy(
+            scenario,
+            self.plant,
+            self.fleet,
+            self.monitors,
+            self.roots,
+            scenario.federation.shared is not None,
+        )
         self.areas, self.settings = self.hierarchy.areas, self.hierarchy.settings
         self.max_rounds = self.hierarchy.max_rounds
+
+    def copy_model(self, out_dir: Path) -> Path:
+        """Copy the model's files into a folder that can be moved anywhere. Returns the master."""
+        return self._paths.copy(out_dir)
 
     def radial(self) -> Radial:
         """The paper's model of this feeder; InputError if it cannot represent it."""
@@ -91,7 +123,7 @@ class Study:
             raise InputError(
                 f"control.method: {method} needs PV among the devices, and there is none"
             )
-        edits.add_inverter_control(self.circuit.dss, pv, "var" in method, "watt" in method)
+        self.circuit.add_standard_curves(pv, "var" in method, "watt" in method)
 
     @cached_property
     def notes(self) -> list[str]:
@@ -114,11 +146,13 @@ class Study:
             more = len(circuit.unmodelled) - 1
             rest = f" (and {more} more: see `voltfed inspect`)" if more else ""
             notes.append(f"The gradient is approximate for {circuit.unmodelled[0]}{rest}.")
-        return notes
+        notes += profile_notes(self._profiles, circuit.names)
+        return [*notes, *circuit.notices, *self._overridden, *self.hierarchy.notes]
 
-    def grid(self, observer: Observer) -> Grid:
+    def grid(self, observer: Observer, only_step: int | None = None) -> Grid:
+        """With `only_step`, a run of that load step alone, which its records call step 0."""
         scenario, control = self.scenario, self.scenario.control
-        steps = scenario.time.steps if scenario.time else 1
+        steps = scenario.time.steps if scenario.time and only_step is None else 1
         seed, noise_pu = scenario.links.seed, scenario.meters.noise_pu
         settings = GridSettings(
             timing=tuning.timing_of(scenario),
@@ -128,6 +162,7 @@ class Study:
             faults=self._faults,
             seed=seed,
             controlled=control.has_controllers,
+            first_step=only_step or 0,
         )
         reporter = reporter_of(
             observer,
@@ -137,7 +172,22 @@ class Study:
             self.areas,
             self.bus_area,
             self.max_rounds,
+            self.hierarchy.assessor,
+            self.inputs,
         )
-        publisher = Publisher(self.plant, self.areas, Meters(self._metered, noise_pu, seed))
+        publisher = Publisher(
+            self.plant, self.areas, Meters(self._metered, noise_pu, seed), self.hierarchy.assessor
+        )
         blocking = TapBlocking(self.circuit, self.monitors) if control.block_taps else None
         return Grid(self.plant, publisher, reporter, settings, self._checkpoint, blocking)
+
+
+def _nothing_to_control(circuit: Circuit) -> str:
+    """Loads and PV are devices by default; anything else has to be asked for."""
+    message = "devices: the model has no energised load or PV unit to control"
+    others = [name for name in circuit.names if name.startswith(("storage.", "generator."))]
+    if not others:
+        return message
+    kinds = dict.fromkeys(name.partition(".")[0] for name in others)
+    tables = "".join(f'\n\n[[devices]]\nmatch = "{kind}.*"' for kind in kinds)
+    return f"{message}. It has {some_of(others)}; to control that, add to the scenario:{tables}"

@@ -1,8 +1,7 @@
 """Loads a scenario's OpenDSS model and makes its changes."""
 
-import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +9,16 @@ from voltfed.errors import InputError
 from voltfed.names import suggestion
 from voltfed.opendss import edits
 from voltfed.opendss.circuit import Circuit
-from voltfed.opendss.loading import load_model
+from voltfed.opendss.loading import open_model
+from voltfed.opendss.paths import ModelPaths
+from voltfed.opendss.switchgear import read_regulators
 from voltfed_runner.feeders.bundled import bundled_feeders
 from voltfed_runner.scenario.feeder import Feeder
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.problems import Problems
 
 MOST_NODES = 2_000_000
-_SWITCHABLE = ("line", "capacitor", "reactor", "transformer")
+_SWITCHABLE = ("line", "capacitor", "reactor", "transformer", "autotrans")
 
 
 def master_of(feeder: Feeder) -> Path:
@@ -34,12 +35,25 @@ def master_of(feeder: Feeder) -> Path:
     return known[feeder.name]
 
 
-def open_circuit(scenario: Scenario, problems: Problems) -> tuple[Circuit, dict[int, list[str]]]:
-    """The changed model, and the elements that each switch or tap event operates."""
-    table = scenario.feeder
-    dss = load_model(master_of(table), table.commands)
+class Opened(NamedTuple):
+    circuit: Circuit
+    operated: dict[int, list[str]]
+    """The elements that each switch or tap event operates."""
+    paths: ModelPaths
+
+
+def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
+    """The model with the scenario's changes.
+
+    A series starts from the taps and capacitor steps that the script's own solutions leave.
+    """
+    table, time = scenario.feeder, scenario.time
+    solves = time is not None and table.controls == "active"
+    model = open_model(master_of(table), table.commands, solves)
+    dss = model.dss if time else model.for_snapshot()
     if (nodes := dss.Circuit.NumNodes()) > MOST_NODES:
         raise InputError(f"the model has {nodes:,} nodes, more than the limit of {MOST_NODES:,}")
+    regulators = read_regulators(dss)
     if table.controls == "off":
         edits.disable(dss, *edits.SWITCHING_CONTROLS)
     if not table.capacitors:
@@ -57,17 +71,19 @@ def open_circuit(scenario: Scenario, problems: Problems) -> tuple[Circuit, dict[
     operated = {}
     for k, event in enumerate(scenario.events):
         if event.action in ("open", "close", "tap"):
-            classes = ("transformer",) if event.action == "tap" else _SWITCHABLE
+            classes = ("transformer", "autotrans") if event.action == "tap" else _SWITCHABLE
             names = edits.element_names(dss, *classes)
             found = problems.match(
                 f"events[{k}].match", str(event.match), names, " or ".join(classes)
             )
             operated[k] = [names[n] for n in found]
     switches = list(dict.fromkeys(name for names in operated.values() for name in names))
-    circuit = Circuit(dss, scenario.time.shapes if scenario.time else None, switches)
+    mode, step_s = (time.shapes, time.step) if time else (None, 0.0)
+    circuit = Circuit(dss, mode, switches, step_s, regulators)
+    circuit.notices[:0] = model.notices
     edits.silence_sources(dss, set(circuit.unsupplied_buses))
     _check_ratings(circuit, problems)
-    return circuit, operated
+    return Opened(circuit, operated, model.paths)
 
 
 def _check_ratings(circuit: Circuit, problems: Problems) -> None:
@@ -75,9 +91,9 @@ def _check_ratings(circuit: Circuit, problems: Problems) -> None:
     legs = circuit.feeder.injections
     for k in np.unique(legs.leg_element[~(legs.leg_base_pu > 0)]):
         problems.add(circuit.names[k], "its kV must be above zero")
-    for name, rating in zip(circuit.names, circuit.ratings, strict=True):
-        if not math.isfinite(rating.kw + rating.kvar):
-            problems.add(name, f"its power is {rating.kw:g} kW and {rating.kvar:g} kvar")
+    p_kw, q_kvar = circuit.ratings.kw, circuit.ratings.kvar
+    for k in np.flatnonzero(~np.isfinite(p_kw + q_kvar)):
+        problems.add(circuit.names[k], f"its power is {p_kw[k]:g} kW and {q_kvar[k]:g} kvar")
 
 
 def _add_units(dss: Any, table: Feeder, problems: Problems) -> None:

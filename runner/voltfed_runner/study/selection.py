@@ -9,8 +9,10 @@ from voltfed.names import matching, suggestion
 from voltfed.network.monitors import Monitors, find_monitors
 from voltfed.network.partition import check_roots, find_roots
 from voltfed.opendss.circuit import Circuit
+from voltfed.opendss.stepping import Changer, find_changers
 from voltfed.plant.envelope import Flexibility
 from voltfed.plant.plant import Event
+from voltfed.plant.positions import MOVE_COST, Wear
 from voltfed.problem.decisions.devices import load_kind
 from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.devices import Devices
@@ -18,8 +20,12 @@ from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.problems import Problems
 
 DEFAULT_REGIONS = 4
+_FOR_STEPPED = ("match", "in_regions_only", "move_cost", "max_daily_moves")
 _ONLY_FOR = {
     "power_factor": ("pvsystem", "generator"),
+    "voltage_dependent": ("load",),
+    "move_cost": ("regcontrol", "capacitor"),
+    "max_daily_moves": ("regcontrol", "capacitor"),
     "max_kw": ("generator",),
     "recovery": ("storage",),
     "final_charge": ("storage",),
@@ -32,9 +38,9 @@ def select_roots(scenario: Scenario, circuit: Circuit, problems: Problems) -> li
     if regions.roots is None:
         buses = np.concatenate([feeder.node_bus, feeder.injections.bus])
         count = DEFAULT_REGIONS if regions.count is None else regions.count
-        return find_roots(circuit.tree, np.bincount(buses).astype(float), count)
+        return find_roots(circuit.tree, np.bincount(buses).astype(float), count, regions.depth)
     with problems.at():
-        return check_roots(feeder.buses, circuit.tree, regions.roots)
+        return check_roots(feeder.buses, circuit.tree, regions.roots, regions.depth)
     return []
 
 
@@ -49,6 +55,8 @@ def select_devices(
     entry_of: dict[int, Devices] = {}
     for k, entry in enumerate(scenario.devices or defaults):
         key = f"devices[{k}]"
+        if entry.is_stepped:
+            continue
         what = "energised load, pvsystem, generator or storage element"
         found = problems.match(f"{key}.match", entry.match, circuit.names, what)
         kept = [n for n in found if not dead[n] and (in_region[n] or not entry.in_regions_only)]
@@ -57,7 +65,7 @@ def select_devices(
             problems.add(key, f"nothing that matches {entry.match!r} {where}")
         for option, classes in _ONLY_FOR.items():
             wrong = [n for n in kept if kinds[n] not in classes]
-            if getattr(entry, option) is not None and wrong:
+            if getattr(entry, option) != Devices.model_fields[option].default and wrong:
                 only = " and ".join(classes)
                 problems.add(
                     f"{key}.{option}", f"is for {only} elements, not {circuit.names[wrong[0]]}"
@@ -80,8 +88,38 @@ def _flexibility(entry: Devices, kind: str) -> Flexibility:
         recovery_s=entry.recovery,
         kind=entry.kind or "",
         price=entry.price,
+        voltage_dependent=entry.voltage_dependent,
         final_charge=entry.final_charge,
     )
+
+
+def select_stepped(
+    scenario: Scenario, circuit: Circuit, bus_area: Ints, problems: Problems
+) -> list[tuple[Changer, Wear]]:
+    """The taps and capacitors that are decisions. `bus_area` is (B,), and 0 outside regions."""
+    changers = find_changers(circuit)
+    keys = {key: k for k, changer in enumerate(changers) for key in changer.keys}
+    every = range(len(changers)) if scenario.feeder.controls == "optimal" else ()
+    chosen = dict.fromkeys(every, Wear())
+    for k, entry in enumerate(scenario.devices):
+        if not entry.is_stepped:
+            continue
+        for option, field in Devices.model_fields.items():
+            if option not in _FOR_STEPPED and getattr(entry, option) != field.default:
+                problems.add(f"devices[{k}].{option}", "is not for regulators and capacitors")
+        names, what = list(keys), "energised regcontrol or shunt capacitor"
+        limit = np.inf if entry.max_daily_moves is None else entry.max_daily_moves
+        wear = Wear(MOVE_COST if entry.move_cost is None else entry.move_cost, limit)
+        for n in (
+            keys[names[n]] for n in problems.match(f"devices[{k}].match", entry.match, names, what)
+        ):
+            nodes = circuit.switchgear.base[changers[n].elements[0]].nodes
+            if (
+                not entry.in_regions_only
+                or bus_area[circuit.feeder.node_bus[nodes[nodes >= 0]]].all()
+            ):
+                chosen[n] = wear
+    return [(changers[n], chosen[n]) for n in sorted(chosen)]
 
 
 def select_nodes(key: str, patterns: Sequence[str], circuit: Circuit, problems: Problems) -> Bools:
