@@ -18,11 +18,8 @@ def _moment(value: object) -> object:
     return value.isoformat() if isinstance(value, date) else value
 
 
-class TableFile(Section):
-    """A table in a CSV file, a Parquet file or a workbook, and how its cells are spelled."""
-
-    file: Path
-    """The file, relative to the scenario."""
+class Dialect(Section):
+    """Where a file has its table, and how the cells are spelled."""
 
     sheet: Name | None = None
     """The workbook's sheet, by name or number. Needed only if several sheets hold tables."""
@@ -59,6 +56,13 @@ class TableFile(Section):
             return name and codecs.lookup(name).name
         except LookupError:
             raise ValueError(f'{name!r} is not a text encoding; name one like "cp1251"') from None
+
+
+class TableFile(Dialect):
+    """A table in a CSV file, a Parquet file or a workbook."""
+
+    file: Path
+    """The file, relative to the scenario."""
 
 
 class SeriesFile(TableFile):
