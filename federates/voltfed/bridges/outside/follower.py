@@ -20,8 +20,12 @@ log = logging.getLogger(__name__)
 
 NOTICEABLE_PU = 2e-3
 """A change that any grid would publish, however coarse its threshold or its solver."""
-RESPONSE_RANGE = (0.05, 20.0)
-"""The grid's response to the first commands, over the model's. Beyond it is no error of a model."""
+NEGLIGIBLE_PU = 2e-5
+"""A change for whose answer it is not worth waiting."""
+CLEAR_RESPONSE_PU = 0.01
+"""More than loads' dependence on voltage, which the model drops under control, can explain."""
+RESPONSE_RANGE = (0.25, 3.0)
+"""The grid's response to commands, over the model's. Beyond it is no mere error of a model."""
 
 
 class ReadingRecord(NamedTuple):
@@ -57,10 +61,9 @@ class Follower:
         self._correction, self._gear = correction, gear
         self.answered: Solve | None = None
         """The power flow that the last reading answered."""
-        self.answered_ns = -1
-        """The time of the grid's power flow behind that reading."""
         self._answers: dict[Signal, Solve] = {}
-        self._measured_pu: Floats = np.zeros(0)
+        self._baseline: tuple[Solve, Floats] | None = None
+        """The load step's first reading."""
         self._response_checked = not wiring.commands or bool(gear.hidden)
         self._content_ns = 0
         """With publication on change: when silence last meant that nothing had changed."""
@@ -78,21 +81,29 @@ class Follower:
         self._check(solve)
         measurements.fresh = []
         spoke = any(signal.quantity == "voltage" for signal in fresh)
-        if self._pace.on_change and (spoke or (scheduled and self._may_be_quiet(solve))):
+        if self._pace.on_change and (
+            spoke or (scheduled and self._is_answered_by_silence(solve, solved_ns))
+        ):
             fresh, self._content_ns = list(measurements.heard_ns), solved_ns
         elif not spoke:
             return
         if spoke or (self.answered and _same_commands(solve, self.answered)):
             self._learn(solve, fresh, solved_ns)
         self._answers |= {signal: solve for signal in fresh if signal.quantity == "voltage"}
-        self.answered_ns = solved_ns
 
-    def _may_be_quiet(self, solve: Solve) -> bool:
-        """Old values answer no new set-points, unless those hardly differ from the old."""
+    def _is_answered_by_silence(self, solve: Solve, solved_ns: int) -> bool:
+        """Old values answer no new set-points. But a grid need never publish a small change, so
+        after the longest wait its silence is taken for the answer to one."""
         if self.answered is None:
             return False
-        change_pu = self._magnitudes(solve.v_pu) - self._magnitudes(self.answered.v_pu)
-        return _same_commands(solve, self.answered) or abs(change_pu).max() < NOTICEABLE_PU
+        waited = solved_ns - self._content_ns >= self._pace.max_gap_ns
+        return self._unanswered_pu(solve) < (NOTICEABLE_PU if waited else NEGLIGIBLE_PU)
+
+    def _unanswered_pu(self, solve: Solve) -> float:
+        """How far the commands since the last reading should have moved the measured voltages."""
+        if self.answered is None or _same_commands(solve, self.answered):
+            return 0.0
+        return float(abs(self._magnitudes(solve.v_pu) - self._magnitudes(self.answered.v_pu)).max())
 
     def _magnitudes(self, v_pu: Complexes) -> Floats:
         return abs(self._wiring.sensors.matrix @ v_pu)
@@ -101,12 +112,17 @@ class Follower:
         measurements = self._measurements
         reading, current = measurements.reading(), measurements.covered(fresh)
         measured_pu = np.where(current[0], abs(reading.v_pu), np.nan)
+        if np.isnan(reading.v_pu).all():
+            raise MessageError(
+                f"at {solved_ns / NS_PER_S:g} s every measured voltage is near 0: the grid is off "
+                "or has collapsed; check the units of the measurements and of the commands"
+            )
         if np.isnan(measured_pu).all():
             return
         self._check_response(solve, measured_pu)
         estimate = self._correction.learn(solve, reading, current, measurements.positions)
         self._history.answer(solve, estimate)
-        self.answered, self._measured_pu = solve, measured_pu
+        self.answered = solve
         errors_pu = (
             float(np.nanmax(abs(measured_pu - self._magnitudes(v_pu))))
             for v_pu in (solve.v_pu + solve.correction_pu, estimate.v_pu)
@@ -127,26 +143,27 @@ class Follower:
             self._object("\n".join(capped(doubts)))
 
     def _check_response(self, solve: Solve, measured_pu: Floats) -> None:
-        """A wrong unit or sign in the commands shows in the grid's first answer to them, provided
-        that nothing else has changed: neither the load step, nor a tap of the grid's own."""
-        before = self.answered
-        if self._response_checked or before is None or before.step != solve.step:
+        """A wrong unit or sign in the commands shows in the grid's first clear answer to them, if
+        nothing else has changed: neither the load step, nor a tap of the grid's own."""
+        if self._baseline is None or self._baseline[0].step != solve.step:
+            self._baseline = solve, measured_pu
+        before, before_pu = self._baseline
+        if self._response_checked or _same_commands(solve, before):
             return
-        actual = measured_pu - self._measured_pu
-        expected = (self._magnitudes(solve.v_pu) - self._magnitudes(before.v_pu))[~np.isnan(actual)]
-        if _same_commands(solve, before) or abs(expected).max(initial=0) < NOTICEABLE_PU:
+        both = ~np.isnan(measured_pu - before_pu)
+        actual = (measured_pu - before_pu)[both]
+        expected = (self._magnitudes(solve.v_pu) - self._magnitudes(before.v_pu))[both]
+        most_pu, gap_pu = (abs(each).max(initial=0) for each in (expected, actual - expected))
+        if most_pu < NOTICEABLE_PU or max(most_pu, gap_pu) < CLEAR_RESPONSE_PU:
             return
-        self._response_checked = True
-        ratio = expected @ actual[~np.isnan(actual)] / (expected @ expected)
-        if not RESPONSE_RANGE[0] < ratio < RESPONSE_RANGE[1]:
-            cause = "check the commands' unit and scale"
-            if abs(ratio) <= RESPONSE_RANGE[0]:
-                cause += ", and bridge.lag if the grid answers a period late"
-            elif ratio < 0:
-                cause = "check the commands' sign"
+        ratio = expected @ actual / (expected @ expected)
+        fits = RESPONSE_RANGE[0] < ratio < RESPONSE_RANGE[1]
+        self._response_checked = fits or gap_pu >= CLEAR_RESPONSE_PU
+        if self._response_checked and not fits:
+            late = ", and bridge.lag" if abs(ratio) <= RESPONSE_RANGE[0] else ""
             self._object(
-                f"the first commands should have moved the voltages by up to "
-                f"{abs(expected).max():.3g} pu, and moved them {ratio:.3g} times that: {cause}"
+                f"the commands should have moved the voltages by up to {most_pu:.3g} pu, and moved "
+                f"them {ratio:.2f} times that: check the commands' unit, sign and scale{late}"
             )
 
     def _object(self, message: str) -> None:
@@ -164,7 +181,8 @@ class Follower:
             names = named(measurements.prefix, *(never or measurements.expected))
             return f"no value has come from {names} by {now_ns / NS_PER_S:g} s"
         if pace.on_change:
-            if self._content_ns < since_ns:
+            unanswered_pu = self._unanswered_pu(self._history.in_force(now_ns))
+            if self._content_ns < since_ns and unanswered_pu >= NOTICEABLE_PU:
                 return f"the grid has not answered new commands for more than {gap}"
         elif late := [signal for signal, time_ns in heard_ns.items() if time_ns < since_ns]:
             return (
