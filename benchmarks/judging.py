@@ -20,7 +20,9 @@ def replayed(case: Case, results: Results) -> list[Replayed]:
     kva = (powers["p_kw"] + 1j * powers["q_kvar"]).iloc[case.steps]
     positions = results.positions_frame()
     moves = positions.iloc[case.steps].to_dict("records") if len(positions) else []
-    return replay(case, kva.to_dict("records"), moves)
+    asked = results.asked_frame()["p_asked_kw"].notna().any(axis=1).iloc[case.steps]
+    rows = [row if given else {} for row, given in zip(kva.to_dict("records"), asked, strict=True)]
+    return replay(case, rows, moves)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Judged:
 def judge(
     scenario: dict[str, Any], overrides: dict[str, Any] | None = None, best: Optimum | None = None
 ) -> Judged:
-    """Run a scenario, replay it, and find the optimum at its last positions unless `best` is that."""
+    """Run a scenario, replay it, and find the optimum at its last positions, unless given."""
     results = run(scenario, overrides=QUIET | (overrides or {}))
     case = Case(scenario, results.nodes)
     steps = replayed(case, results)

@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.judging import QUIET, SHARED, Judged, judge
 from benchmarks.reference import Case, replay
 from benchmarks.table import markdown
+from voltfed.errors import VoltfedError
 from voltfed_runner import run
 
 FEEDERS: dict[str, dict[str, Any]] = {
@@ -104,7 +105,12 @@ def main() -> None:
                 continue
             best = None
             for regions in arguments.regions.split(","):
-                judged = judge(scenario, {"regions.count": int(regions)}, best)
+                try:
+                    judged = judge(scenario, {"regions.count": int(regions)}, best)
+                except VoltfedError as error:
+                    print(f"| {feeder} | {name} | {regions} | | | | | | FAILS: {error} |")
+                    passed.append(False)
+                    continue
                 best, excess = judged.best, judged.steps[0].excess
                 worst = max(excess, key=excess.__getitem__)
                 row = [feeder, name, regions, judged.results.rounds, f"{judged.cost:.6g}"]

@@ -1,5 +1,6 @@
 """The Parquet streams that grow by a record at each load step."""
 
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ def histories(info: RunInfo, stores: Ints, record: Sequence[str]) -> dict[str, H
     limit_columns = ("value", "low", "high", "margin", "dual_lower", "dual_upper")
 
     def asked(step: StepRecord) -> Any:
-        return (step.setpoints if step.asked is None else step.asked).T
+        return (math.nan, math.nan) if step.asked is None else step.asked.T
 
     every = {
         "voltages": History("voltages", "node", info.nodes, ("v_pu",), lambda s: [s.v_pu]),
