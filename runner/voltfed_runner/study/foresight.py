@@ -8,7 +8,7 @@ import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.errors import InputError
-from voltfed.names import some_of
+from voltfed.opendss.notices import some_of
 from voltfed.plant.demand import Demand, Profile
 from voltfed.plant.envelope import Envelope
 from voltfed.plant.forecasts import Heard, Listed, Method, Noisy, Perfect, Persistence
