@@ -47,14 +47,13 @@ class Foresight:
     def __init__(
         self,
         plant: Plant,
-        vehicles: Vehicles | None,
         twin: Callable[[], Plant],
         methods: Mapping[str, Method],
         horizon_steps: int,
         run_steps: int,
         may_fall_back: bool = True,
     ) -> None:
-        self._plant, self._vehicles, self._make_twin = plant, vehicles, twin
+        self._plant, self._make_twin, vehicles = plant, twin, plant.vehicles
         self._methods, self._may_fall_back = methods, may_fall_back
         self._horizon_steps, self._run_steps = horizon_steps, run_steps
         self._persistence = Persistence(plant.step_ns / NS_PER_S)
@@ -90,8 +89,8 @@ class Foresight:
         orders = np.array([plant.schedule.at(step) for step in steps.tolist()])
         orders[1:, 0] = self._forecast("price", steps, self._true_prices)[1:]
         stores = [self._battery_stores(ahead)]
-        if self._vehicles:
-            stores.append(self._vehicle_stores(self._vehicles, ahead))
+        if plant.vehicles:
+            stores.append(self._vehicle_stores(plant.vehicles, ahead))
         joined = {key: np.concatenate([part[key] for part in stores], axis=-1) for key in stores[0]}
         order = np.argsort(joined["stores"])
         joined = {key: values[..., order] for key, values in joined.items()}
@@ -195,7 +194,7 @@ class Foresight:
             "stores": own,
             "energy_kwh": energy_kwh,
             "efficiency": np.array([ratings.charge_efficiency, ratings.discharge_efficiency]),
-            "wear_price": np.array([envelope.allowed[k].wear for k in own], float),
+            "wear_price": envelope.wear_price[own],
             "drain_kw": ratings.idling_kw / ratings.discharge_efficiency * ahead.online[:, own],
             "least_kwh": least_kwh,
             "most_kwh": np.tile(ratings.capacity_kwh, (count, 1)),
@@ -212,7 +211,7 @@ class Foresight:
             "stores": rows,
             "energy_kwh": vehicles.start_kwh(plant.step),
             "efficiency": np.array([vehicles.efficiency] * 2),
-            "wear_price": vehicles.wear_price,
+            "wear_price": plant.envelope.wear_price[rows],
             "drain_kw": own.drain_kw,
             "least_kwh": own.least_kwh,
             "most_kwh": own.most_kwh,

@@ -64,7 +64,6 @@ class Vehicles:
     def __init__(self, vehicles: Sequence[Vehicle], step_s: float) -> None:
         self.elements = tuple(vehicle.name for vehicle in vehicles)
         self.efficiency = np.array([vehicle.efficiency for vehicle in vehicles])
-        self.wear_price = np.array([vehicle.wear_price for vehicle in vehicles])
         self.managed = np.array([vehicle.managed for vehicle in vehicles])
         self._step_s, self._hours = step_s, step_s / 3600
         sessions = [session for vehicle in vehicles for session in vehicle.sessions]

@@ -14,7 +14,6 @@ from voltfed.plant.envelope import Envelope
 from voltfed.plant.forecasts import Heard, Listed, Method, Noisy, Perfect, Persistence
 from voltfed.plant.foresight import KINDS, Foresight
 from voltfed.plant.plant import Event, Plant
-from voltfed.plant.vehicles import Vehicles
 from voltfed.problem.decisions.devices import Fleet
 from voltfed_runner.scenario import profiles as tables
 from voltfed_runner.scenario.forecast import Forecast
@@ -27,7 +26,6 @@ from voltfed_runner.study.problems import Problems
 def foresight_of(
     scenario: Scenario,
     plant: Plant,
-    vehicles: Vehicles | None,
     profiles: Sequence[Profile],
     events: Sequence[Event],
 ) -> tuple[Foresight | None, list[str]]:
@@ -57,7 +55,7 @@ def foresight_of(
     twin = partial(_twin, scenario, plant, profiles, events)
     horizon_steps = max(math.ceil(control.horizon / time.step - 1e-9), 1)
     falls_back = forecast.fallback == "persistence"
-    return Foresight(plant, vehicles, twin, methods, horizon_steps, time.steps, falls_back), notes
+    return Foresight(plant, twin, methods, horizon_steps, time.steps, falls_back), notes
 
 
 def _twin(
