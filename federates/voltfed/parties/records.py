@@ -140,6 +140,10 @@ class RunInfo:
     """Some term is a price, so the cost is money and not kW^2."""
     forecast: dict[str, str] = field(default_factory=dict)
     """In words, what a plan expects of load, sun and price; empty where nothing is planned."""
+    notes: tuple[str, ...] = ()
+    """What was chosen, translated or left out when the study was set up."""
+    under_hub: bool = False
+    """It shares limits and costs with other feeders."""
     inputs: dict[str, str] = field(default_factory=dict)
     """The SHA-256 digest of each file that the run read."""
 
@@ -174,7 +178,8 @@ class StepRecord:
     """(M,) at the step's first round: in step 0, the uncontrolled feeder."""
     v_pu: Floats
     setpoints: Floats
-    """(D, 2) the kW and kvar that the devices injected."""
+    """(D, 2) the kW and kvar that the devices injected; at rated voltage, for a load that follows
+    its voltage under control."""
     preferred: Floats
     """(D, 2); for PV, the available power and 0."""
     dual_lower: Floats
@@ -191,6 +196,8 @@ class StepRecord:
     capacitor_operations: int
     asked: Floats | None = None
     """(D, 2) the set-points that the devices were given; None if they have had none."""
+    measured: Floats | None = None
+    """(D, 2) the power at their terminals."""
     bounds: tuple[Floats, Floats] | None = None
     """(D, 2) the least and the most that they could inject."""
     v_ground_pu: Floats | None = None

@@ -14,7 +14,7 @@ from voltfed.network.outlook import Orders
 from voltfed.parties.answers import Answers
 from voltfed.parties.assessment import Assessor
 from voltfed.parties.flows import Flows, Network
-from voltfed.parties.records import Observer, RoundRecord, RunInfo, StepRecord
+from voltfed.parties.records import Departure, Observer, RoundRecord, RunInfo, StepRecord
 from voltfed.plant.plant import Plant
 from voltfed.protocol.party import Packet
 from voltfed.units import NS_PER_S
@@ -59,7 +59,7 @@ class Reporter:
         """The devices whose cost counts while there are no set-points."""
         self.duals = np.zeros((2, len(monitors.names)))
         self._first_pu = self._v_pu = self.duals[0]
-        self._setpoints = self._preferred = plant.setpoints
+        self._setpoints = self._preferred = self._at_terminals = plant.setpoints
         self._asked: Floats | None = None
         self._bounds = plant.setpoints, plant.setpoints
         self._device_cost = self._peak_kw = 0.0
@@ -74,10 +74,6 @@ class Reporter:
     @property
     def step_has_round(self) -> bool:
         return self.rounds > self._rounds_before
-
-    @property
-    def _orders(self) -> Orders:
-        return getattr(self._plant, "orders", Orders())
 
     def start(self) -> None:
         self._observer.start(self._info)
@@ -100,6 +96,7 @@ class Reporter:
         self._first_pu = self._first_pu if self.step_has_round else v_pu
         self._v_pu, self._preferred = v_pu, plant.fleet.state.preferred
         self._setpoints = plant.delivered() if solved else plant.setpoints
+        self._at_terminals = plant.measured()
         self._bounds = plant.fleet.state.low, plant.fleet.state.high
         self._asked = plant.setpoints if plant.controlled else None
         if plant.controlled:
@@ -118,7 +115,7 @@ class Reporter:
         self._observer.round(RoundRecord(self.rounds, step, time_ns / NS_PER_S, v_pu, float(cost)))
 
     def _network_cost(self, v_pu: Complexes, head_kva: complex) -> float:
-        orders, losses_kw = self._orders, 0.0
+        orders, losses_kw = self._plant.orders, 0.0
         if orders.loss_price:
             *_, losses_kw = self._flows.loading(
                 Network(self._assessor.conductor_change(), {}), v_pu
@@ -130,10 +127,11 @@ class Reporter:
         switchgear, head_kva = plant.circuit.switchgear, plant.circuit.head_kva()
         self._status = _STATUS.get(verdict, "max_rounds")
         self._any_infeasible |= verdict == Verdict.INFEASIBLE
-        self._kept[step] = self._flows.network(), self._orders, self._peak_kw
+        self._kept[step] = self._flows.network(), plant.orders, self._peak_kw
         self._kept.pop(step - self.steps_kept, None)
         self._peak_kw = max(self._peak_kw, head_kva.real)
         planned = self._answers.read(step)
+        left = plant.vehicles.take_departures() if plant.vehicles else ()
         record = StepRecord(
             step=step,
             time_s=step * plant.step_ns / NS_PER_S,
@@ -146,30 +144,28 @@ class Reporter:
             setpoints=self._setpoints,
             preferred=self._preferred,
             asked=self._asked,
+            measured=self._at_terminals,
             bounds=self._bounds,
             dual_lower=self.duals[0].copy(),
             dual_upper=self.duals[1].copy(),
             energy_kwh=plant.envelope.energy_kwh.copy(),
             tap_operations=switchgear.tap_operations,
             capacitor_operations=switchgear.capacitor_operations,
-            positions=self._all_positions(),
+            positions=np.array(list(plant.all_positions().values()), float),
             prices=self._answers.prices.copy() if info.price_nodes.names else None,
             planned=planned,
-            notes=tuple(getattr(plant, "notices", ())),
+            notes=tuple(plant.notices),
+            departures=tuple(Departure(*row) for row in left),
             **self._measured(step, plant.v_pu, head_kva, self._costs(), self._answers.multipliers),
         )
         switchgear.tap_operations = switchgear.capacitor_operations = 0
         self._rounds_before = self.rounds
         self._observer.step(record)
 
-    def _all_positions(self) -> Floats:
-        return self._plant.positions() if self._info.stepped.names else np.zeros(0)
-
     def _decided_positions(self) -> Floats:
         """(K,) in whole steps."""
-        stepped = getattr(self._plant, "stepped", ())
-        values = self._plant.positions() if stepped else ()
-        return np.array([own.nearest(v) for own, v in zip(stepped, values, strict=True)], float)
+        pairs = zip(self._plant.stepped, self._plant.positions(), strict=True)
+        return np.array([own.nearest(value) for own, value in pairs], float)
 
     @property
     def _hours(self) -> float:

@@ -57,7 +57,7 @@ class _Explainer:
         return f" at {times}" if self._info.series else ""
 
     def _failing_steps(self, worst: StepRecord | None) -> list[int]:
-        """The worst step, and those with the lowest and the highest voltage if that fails."""
+        """The worst step, and those that are furthest below and above the voltage limits."""
         steps, infeasible = self._steps, self._steps["status"] == "infeasible"
         found = [worst.step] if worst else []
         for gap in (steps["limit_min_pu"] - steps["v_min"], steps["v_max"] - steps["limit_max_pu"]):
@@ -92,6 +92,9 @@ class _Explainer:
     def _cures(self, causes: list[Cause], steps: list[int], repeatable: bool) -> list[dict]:
         """A step that does not fail when it is run alone can prove no cure."""
         found: list[dict] = []
+        # What lifts the lowest voltage of one step may push another's highest out.
+        extremes = np.nanargmin(self._steps["v_min"]), np.nanargmax(self._steps["v_max"])
+        steps = list(dict.fromkeys([*steps, *map(int, extremes)]))
         for change in cures.candidates(self._scenario, self._info, causes) if repeatable else ():
             if len(found) < MOST_CURES and self.trials.cures(change.overrides, steps):
                 found.append(_cure_entry(change, f"by a run{self._at(*steps)}"))

@@ -42,7 +42,8 @@ class Trials:
     def __init__(self, scenario: Scenario, info: RunInfo) -> None:
         self._scenario = scenario
         self._done: dict[str, StepRecord | None] = {}
-        self.possible = scenario.control.method == "newton" and not _has_outside_inputs(scenario)
+        alone = not (scenario.signals or scenario.bridge or info.under_hub)
+        self.possible = alone and scenario.control.method == "newton"
         size = len(info.nodes) * (PLAN_COST if scenario.control.horizon else 1)
         left = scenario.output.explain_runs
         self._left = min(NODE_BUDGET // max(size, 1), MOST_RUNS) if left is None else left
@@ -68,15 +69,11 @@ class Trials:
         try:
             ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
             study = Study(load_scenario(self._scenario, {**ideal, **overrides}))
-            grid = study.grid(observer, step) if self._scenario.time else study.grid(observer)
+            grid = study.grid(observer, step if self._scenario.time else None)
             run_in_process([grid, *map(controller_for, study.controllers)])
         except VoltfedError:
             return None
         return observer.record
-
-
-def _has_outside_inputs(scenario: Scenario) -> bool:
-    return bool(scenario.signals or scenario.bridge)
 
 
 class _LastStep:

@@ -119,6 +119,7 @@ def _sections(results: Results) -> Iterator[tuple[str, str]]:
         yield "Taps and capacitors", tables.positions(results)
         yield "State of charge", tables.stores(results)
         yield "Vehicles that left short", tables.shortfalls(results)
+    yield "Notes on the model", "\n".join(map(tables.note, results.summary.get("setup_notes", ())))
     if results.scenario:
         scenario = escape(json.dumps(results.scenario, indent=2, ensure_ascii=False))
         versions = tables.table(["Package", "Version"], results.versions.items())

@@ -100,6 +100,7 @@ class Ledgers:
                 for row in outside[np.argsort(share, kind="stable")][:MOST_LISTED]
             ],
             "priced": info.priced,
+            "setup_notes": list(info.notes),
             "notes": list(self.notes),
         }
         if self.bill:

@@ -53,6 +53,7 @@ _COUNTS = (
     "tap_operations",
     "capacitor_operations",
 )
+_MEASURED = ("p_measured_kw", "q_measured_kvar")
 _LAST_STEP = ("head_kw", "head_kvar", "losses_kw", "curtailed_kw", "shed_kw")
 
 
@@ -98,7 +99,10 @@ class Totals:
         }
         powers = ("p_kw", "q_kvar", "p_preferred_kw", "q_preferred_kvar", "energy_kwh")
         self.devices: Columns = {
-            **{name: np.full(d, np.nan) for name in (*powers, "p_asked_kw", "q_asked_kvar")},
+            **{
+                name: np.full(d, np.nan)
+                for name in (*powers, "p_asked_kw", "q_asked_kvar", *_MEASURED)
+            },
             **{name: np.zeros(d) for name in ("curtailed_kwh", "shed_kwh", "undelivered_kva")},
             "capacity_kwh": np.full(d, np.nan) if info.capacity_kwh is None else info.capacity_kwh,
         }
@@ -190,6 +194,8 @@ class Totals:
         devices["p_kw"][:], devices["q_kvar"][:] = record.setpoints.T
         devices["p_preferred_kw"][:], devices["q_preferred_kvar"][:] = record.preferred.T
         devices["energy_kwh"][:] = record.energy_kwh
+        if record.measured is not None:
+            devices["p_measured_kw"][:], devices["q_measured_kvar"][:] = record.measured.T
         if record.asked is not None:
             devices["p_asked_kw"][:], devices["q_asked_kvar"][:] = record.asked.T
             off_kva = np.hypot(*(record.asked - record.setpoints).T)

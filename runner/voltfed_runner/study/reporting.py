@@ -1,6 +1,7 @@
 """Sets up what the grid reports of a run."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from voltfed.parties.assessment import Assessor
 from voltfed.parties.records import Located, Observer, Regulator, RunInfo
 from voltfed.parties.reporter import Reporter
 from voltfed.plant.plant import Plant
-from voltfed.problem.definition import Problem
 from voltfed_runner.scenario.model import Scenario
 
 
@@ -24,14 +24,16 @@ def reporter_of(
     areas: Sequence[tuple[Area, Share]],
     bus_area: Ints,
     max_rounds: int,
-    assessor: Assessor | None = None,
-    inputs: dict[str, str] | None = None,
+    assessor: Assessor,
+    inputs: dict[str, str],
+    **more: Any,
 ) -> Reporter:
+    """`more` has further fields of RunInfo: its `notes`, `forecast` and `under_hub`."""
     circuit, control = plant.circuit, scenario.control
-    assessor = assessor or Assessor(plant, areas, [Problem()] * len(areas))
     node_bus, terms = circuit.feeder.node_bus[monitors.node], _cost_terms(scenario, plant)
-    stepped = getattr(plant, "stepped", ())
-    decided = {name for own in stepped for name in own.elements}
+    stepped, branches = tuple(plant.all_positions()), {b.name: b for b in circuit.feeder.branches}
+    stepped_bus = [circuit.feeder.node_bus[branches[name].nodes.max()] for name in stepped]
+    decided = {name for own in plant.stepped for name in own.elements}
     feeder, tree = circuit.feeder, circuit.tree
     info = RunInfo(
         feeder=feeder.name,
@@ -50,7 +52,7 @@ def reporter_of(
         bus_xy=feeder.bus_xy,
         controlled=control.has_controllers,
         four_wire=bool(monitors.to_neutral.any()),
-        stepped=Located(tuple(s.name for s in stepped), np.array([s.bus for s in stepped])),
+        stepped=Located(stepped, np.array(stepped_bus)),
         price_nodes=Located(monitors.names, node_bus) if control.method == "newton" else Located(),
         device_kva=plant.fleet.state.kva,
         source_pu=float(abs(feeder.no_load_pu[feeder.node_bus == 0]).mean().round(4)),
@@ -58,7 +60,9 @@ def reporter_of(
         spare=_spare_classes(plant, decided),
         cost_terms=terms,
         priced=bool({*terms} - {"quadratic", "moves"}),
-        inputs=inputs or {},
+        inputs=inputs,
+        capacity_kwh=plant.envelope.capacity_kwh,
+        **more,
     )
     local_control = control.method.startswith("volt")
     return Reporter(observer, info, plant, monitors, areas, assessor, local_control)
@@ -106,6 +110,6 @@ def _cost_terms(scenario: Scenario, plant: Plant) -> tuple[str, ...]:
         "energy": cost.energy_price != 0 or "energy_price" in signals,
         "losses": cost.loss_price != 0 or "loss_price" in signals,
         "demand": cost.demand_charge and scenario.time,
-        "moves": getattr(plant, "stepped", ()),
+        "moves": plant.stepped,
     }
     return tuple(term for term, is_used in used.items() if is_used)
