@@ -188,7 +188,7 @@ class Foresight:
         ahead.high[:, own, 0] = ratings.kw * ahead.online[:, own]
         ahead.low[:, own, 0] = -ahead.high[:, own, 0]
         least_kwh = np.tile(np.minimum(ratings.reserve_kwh, energy_kwh), (count, 1))
-        final = np.array([envelope.allowed[k].final_charge or 0.0 for k in own])
+        final = np.array([envelope.allowed[k].final_charge or 0.0 for k in own.tolist()])
         least_kwh[-1] = np.maximum(least_kwh[-1], final * ratings.capacity_kwh)
         return {
             "stores": own,

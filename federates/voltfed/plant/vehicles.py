@@ -128,7 +128,7 @@ class Vehicles:
         """
         steps = step + np.arange(count)
         index = self._session_at(steps)
-        session, start_s = self._of(index), steps[:, None] * self._step_s
+        session, start_s = self._of(index), steps[:, None].astype(float) * self._step_s
         before_h, after_h = session.plugged_h(start_s), session.plugged_h(start_s + self._step_s)
         share = (after_h - before_h) / self._hours
 

@@ -118,7 +118,7 @@ def _times(
     sheet: Sheet, found: dict[str, list[Column]], mark: str, spec: SeriesFile
 ) -> tuple[Floats, Floats]:
     """Arrivals and departures are read as one column, so that they agree on the order of dates."""
-    halves, shares_date = [], False
+    halves, shares_date = list[Sheet](), False
     for role in "arrival", "departure":
         dates = list(filter(holds_dates, found[role]))
         if not (column := _only(sheet, [c for c in found[role] if c not in dates] or dates, role)):
