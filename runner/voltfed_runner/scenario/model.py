@@ -12,6 +12,7 @@ from voltfed_runner.scenario.cost import Cost
 from voltfed_runner.scenario.devices import Devices
 from voltfed_runner.scenario.federation import Federation
 from voltfed_runner.scenario.feeder import Feeder
+from voltfed_runner.scenario.forecast import Forecast
 from voltfed_runner.scenario.limits import Limits
 from voltfed_runner.scenario.output import Output
 from voltfed_runner.scenario.paths import with_paths
@@ -33,6 +34,7 @@ class Scenario(Section):
     control: Control = Control()
     time: Time | None = None
     profiles: tuple[Profile, ...] = ()
+    forecast: Forecast = Forecast()
     events: tuple[Event, ...] = ()
     signals: tuple[Signal, ...] = ()
     bridge: Bridge | None = None
