@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
+from voltfed.errors import InputError
 from voltfed.network.tree import in_tree_order
 from voltfed.opendss import controls, edits
 from voltfed.opendss.clock import Clock
@@ -98,6 +99,12 @@ class Circuit:
     def expect_set_points(self, devices: Ints) -> list[str]:
         """Get ready for a run with controllers. Returns what their set-points will override."""
         names = {self.names[k] for k in devices}
+        if self.solver.by_admittance and (stores := [n for n in names if n.startswith("storage.")]):
+            raise InputError(
+                f"{some_of(sorted(stores))}: under the model's LoadModel=admittance, OpenDSS runs "
+                'storage at its full rating or not at all; add "set loadmodel=powerflow" to '
+                "feeder.commands"
+            )
         notices = [
             f"{some_of(found)}: set-points replace {what}."
             for what, found in self.elements.overruled(devices).items()

@@ -46,6 +46,7 @@ class Clock:
         most, mode = solution.MaxIterations(), solution.ControlMode()
         solution.MaxIterations(1)
         solution.ControlMode(ControlModes.Off)
+        self._dss.Text.Command("set sampleenergymeters=no")
         with self._instant(
             paused=list(edits.enabled_elements(self._dss, *edits.INVERTER_CONTROLS))
         ):

@@ -174,6 +174,8 @@ class Study:
             self.max_rounds,
             self.hierarchy.assessor,
             self.inputs,
+            notes=tuple(self.notes),
+            under_hub=scenario.federation.shared is not None,
         )
         publisher = Publisher(
             self.plant, self.areas, Meters(self._metered, noise_pu, seed), self.hierarchy.assessor
