@@ -95,7 +95,9 @@ class _Plain:
 def _commands(plain: _Plain, devices: Sequence[str], powers: Floats) -> Iterator[str]:
     """Set-points as a user would give them to the model's own elements."""
     yield from (f"batchedit {kind}..* enabled=no" for kind in ("invcontrol", "expcontrol"))
-    yield from (f"batchedit {kind}..* enabled=no" for kind in ("storagecontroller", "gendispatcher"))
+    yield from (
+        f"batchedit {kind}..* enabled=no" for kind in ("storagecontroller", "gendispatcher")
+    )
     by_admittance = plain.dss.Solution.LoadModel() == 2
     for name, (p_kw, q_kvar) in zip(devices, powers.tolist(), strict=True):
         kind = name.partition(".")[0]

@@ -39,6 +39,9 @@ class Solver:
         """The last power flow flipped about such a jump by more than the engine's own tolerance."""
         self.error = ""
         """What the engine said of the last power flow, if it gave up."""
+        self._voltage_holders = not self.by_admittance and any(
+            dss.Generators.Model() == 3 for _ in dss.Generators
+        )
         self._control_mode = dss.Solution.ControlMode()
         self._good: Floats | None = None
         self._warm_start = WarmStart()
@@ -115,6 +118,11 @@ class Solver:
         """
         solution = self._dss.Solution
         self.error = ""
+        if self._voltage_holders and not self._dss.YMatrix.SolutionInitialized():
+            # Starting such generators changes admittances behind the back of the matrix.
+            with suppress(DSSException):
+                solution.SolveNoControl()
+            self._dss.YMatrix.SystemYChanged(True)
         self._warm_start.improve(powers, self._solution())
         for attempt, tolerance in enumerate((self.tolerance_pu, self.tolerance_pu, *self._looser)):
             if attempt == 1:

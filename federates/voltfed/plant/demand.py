@@ -39,7 +39,6 @@ class Demand:
     ) -> None:
         kinds = np.array([name.partition(".")[0] for name in names], str)
         self._ratings, self._is_pv = ratings, kinds == "pvsystem"
-        self._fixed_kvar = ratings.fixed_kvar & ~self._is_pv
         self._by_power = np.isin(kinds, ("load", "generator"))
         self._sign = np.where(kinds == "load", -1.0, 1.0)[:, None]
         self._load_scale = np.where(kinds == "load", load_scale, 1.0)
@@ -66,7 +65,7 @@ class Demand:
             else:
                 p_kw = values * ratings.kw[which]
                 q_kvar = np.where(self._is_pv[which], np.nan, values * rated_kvar)
-            q_kvar = np.where(self._fixed_kvar[which], rated_kvar, q_kvar)
+            q_kvar = np.where(ratings.fixed_kvar[which], rated_kvar, q_kvar)
             if (own_kvar := profile.kvar_at(time_s)) is not None:
                 q_kvar = np.where(np.isnan(own_kvar), q_kvar, own_kvar)
             power[which, 0], power[which, 1] = p_kw, q_kvar

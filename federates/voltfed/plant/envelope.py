@@ -40,6 +40,8 @@ class Flexibility:
     kind: str = ""
     price: float = 0.0
     final_charge: float | None = None
+    wear: float = 0.0
+    """The cost of a kWh that a store discharges."""
     voltage_dependent: bool = False
     """A load keeps its own model, and its set-point is its power at rated voltage."""
 
@@ -59,6 +61,8 @@ class Envelope:
         self._is_load, self._is_pv = kinds == "load", kinds == "pvsystem"
         self._is_storage = kinds == "storage"
         self._fraction = np.array([a.min_fraction for a in allowed])
+        self._final_charge = np.array([a.final_charge or 0.0 for a in allowed])
+        self.wear_price = np.array([a.wear for a in allowed], float)
         self._max_kw = np.array([a.max_kw or 0.0 for a in allowed])
         self._recovery_h = np.array([a.recovery_s or np.nan for a in allowed]) / 3600
         self._recovers = np.isfinite(self._recovery_h)
@@ -114,6 +118,17 @@ class Envelope:
         still = ~online | (off & (self._max_kw == 0))
         low[still] = high[still] = 0
         return preferred, low, high
+
+    def keep_final_charge(self, low: Floats, high: Floats, hours: float, later_h: float) -> None:
+        """Lower `high` for a step of `hours`, so that storage can still reach its final charge at
+        full power in the `later_h` that the run has left. This serves runs without a plan."""
+        if (own := np.flatnonzero(self._final_charge)).size:
+            unit = self.ratings[own]
+            refill_kwh = later_h * (unit.kw - unit.idling_kw) * unit.charge_efficiency
+            least_kwh = self._final_charge[own] * unit.capacity_kwh - refill_kwh
+            spare_kw = (self.energy_kwh[own] - least_kwh) / hours
+            gain = np.where(spare_kw > 0, unit.discharge_efficiency, 1 / unit.charge_efficiency)
+            high[own, 0] = np.clip(spare_kw * gain - unit.idling_kw, low[own, 0], high[own, 0])
 
     def fleet(self, preferred: Floats, low: Floats, high: Floats) -> Fleet:
         """The devices within these bounds, each preferring the nearest that it can do."""

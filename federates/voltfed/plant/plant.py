@@ -14,12 +14,12 @@ from voltfed.network.outlook import Orders, Outlook
 from voltfed.network.stepped import Stepped
 from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.notices import some_of
-from voltfed.opendss.shapes import Shapes
 from voltfed.opendss.stepping import Changer, find_changers, move, tabulate
 from voltfed.plant.demand import Demand
 from voltfed.plant.envelope import Envelope, tightened
 from voltfed.plant.orders import Schedule
 from voltfed.plant.positions import Positions, Wear
+from voltfed.plant.vehicles import Vehicles
 from voltfed.units import NS_PER_S
 
 COLLAPSED = 0.3
@@ -41,22 +41,15 @@ class Event:
     limits: tuple[float | None, float | None] = (None, None)
 
 
-class Vehicles(Protocol):
-    """V devices whose energy is counted outside the engine. Powers are (V,) kW injected."""
+class Foresight(Protocol):
+    """The forecasts of a run that plans ahead."""
 
     @property
-    def elements(self) -> tuple[str, ...]: ...
+    def words(self) -> dict[str, str]: ...
 
-    @property
-    def energy_kwh(self) -> Floats: ...
+    def outlook(self) -> Outlook: ...
 
-    def bounds(self, now_s: float, end_s: float) -> tuple[Floats, Floats, Floats]:
-        """The preferred, least and greatest power."""
-        ...
-
-    def take_departures(self) -> list[tuple[str, float, float, float]]: ...
-
-    def run(self, p_kw: Floats, from_s: float, to_s: float) -> None: ...
+    def hear(self, what: str, values: Floats) -> None: ...
 
     def state(self) -> Checkpoint: ...
 
@@ -89,8 +82,9 @@ class Plant:
         self.orders = Orders()
         self.decided = Positions(circuit)
         """The taps and capacitors that are decisions."""
-        self.planner: Callable[[], Outlook] | None = None
-        """Gives `outlook`."""
+        self.foresight: Foresight | None = None
+        self.run_s: float | None = None
+        """The length of a run without a plan, by whose end storage must have its final charge."""
         self._events = sorted(events, key=lambda event: event.time_ns)
         self._events_done = self._step = self._now_ns = 0
         self._index = {name: k for k, name in enumerate(circuit.names)}
@@ -167,20 +161,9 @@ class Plant:
 
     def outlook(self) -> Outlook:
         """What is expected of the load steps to come."""
-        if self.planner is None:
+        if self.foresight is None:
             raise RunError("control.horizon: this plant has no forecasts")
-        return self.planner()
-
-    def expected(self, step: int) -> Floats:
-        """(E, 2) nominal injections at any load step, as far as shapes and profiles tell them."""
-        demand, step_s = self.demand, self.step_ns / NS_PER_S
-        given = demand.given(step * step_s)
-        own = self._shapes.at((step + 1) * step_s / 3600, given[:, 0], demand.scale)
-        return demand.nominal(own, given)[0]
-
-    @cached_property
-    def _shapes(self) -> Shapes:
-        return Shapes(self.circuit)
+        return self.foresight.outlook()
 
     @property
     def next_event_ns(self) -> int | None:
@@ -191,7 +174,7 @@ class Plant:
         """Move to a time in a load step, and carry out the events up to it."""
         moved_on, self._step, self._now_ns = step != self._step, step, time_ns
         if moved_on:
-            self.changed |= self.circuit.begin_step(step)
+            self.changed |= self.circuit.begin_step(step) or self.foresight is not None
             self.changed |= self.decided.begin(step * self.step_ns // _DAY_NS)
         while self.next_event_ns is not None and self.next_event_ns <= time_ns:
             self._carry_out(self._events[self._events_done])
@@ -255,6 +238,9 @@ class Plant:
         bounds = self.envelope.at(
             preferred[devices], low[devices], high[devices], demand.online[devices], off[devices]
         )
+        if self.run_s:
+            hours, later_h = (end_s - start_s) / 3600, (self.run_s - end_s) / 3600
+            self.envelope.keep_final_charge(*bounds[1:], hours, later_h)
         if self.vehicles:
             rows = np.searchsorted(devices, self._vehicles)
             for part, p_kw in zip(bounds, self.vehicles.bounds(start_s, end_s), strict=True):
@@ -413,6 +399,7 @@ class Plant:
             **self.circuit.state(),
             **self.decided.state(),
             **(self.vehicles.state() if self.vehicles else {}),
+            **(self.foresight.state() if self.foresight else {}),
         }
 
     def restore(self, state: Checkpoint) -> None:
@@ -427,6 +414,8 @@ class Plant:
         self.circuit.restore({**self._storage_of_format_one(state), **state})
         if self.vehicles:
             self.vehicles.restore(state)
+        if self.foresight:
+            self.foresight.restore(state)
         self._read_energy()
         self.schedule.peak_kw = float(state.get("peak_kw", 0.0))
         self._deviation, self.v_pu, self.changed = state["deviation"], state["v_pu"], True

@@ -35,6 +35,8 @@ class Devices(Section):
     """Storage: prefer the power that would restore its first charge in this time, not idling."""
     final_charge: float | None = Field(default=None, ge=0, le=1, strict=True)
     """Storage: the least share of its capacity at the end of the horizon or the run."""
+    wear: float = Field(default=0.0, ge=0, le=1e9, strict=True)
+    """Storage: the cost of each kWh that it discharges, which plans over a horizon weigh."""
     voltage_dependent: bool = False
     """Loads: keep the model's own dependence on voltage, in place of constant power. A set-point
     is then the load's power at its rated voltage."""

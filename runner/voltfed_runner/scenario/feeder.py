@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from voltfed_runner.scenario.base import Name, Positive, Section, Voltage
+from voltfed_runner.scenario.vehicles import Vehicles
 
 
 class AddedPV(Section):
@@ -86,6 +87,7 @@ class Feeder(Section):
     """Replace each polyphase wye load by one for each phase (s47 by s47a, s47b and s47c)."""
     pv: tuple[AddedPV, ...] = ()
     storage: tuple[AddedStorage, ...] = ()
+    vehicles: tuple[Vehicles, ...] = ()
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:

@@ -20,10 +20,12 @@ from voltfed.plant.envelope import Envelope
 from voltfed.plant.meters import Meters
 from voltfed.plant.plant import Plant
 from voltfed.plant.tap_blocking import TapBlocking
+from voltfed.plant.vehicles import Vehicles
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import selection, tuning
+from voltfed_runner.study.foresight import foresight_of
 from voltfed_runner.study.hierarchy import Hierarchy
 from voltfed_runner.study.inputs import digest_inputs, require_unchanged
 from voltfed_runner.study.model import open_circuit
@@ -32,6 +34,7 @@ from voltfed_runner.study.problems import Problems
 from voltfed_runner.study.profiles import profile_notes, read_profiles
 from voltfed_runner.study.reporting import reporter_of
 from voltfed_runner.study.signals import select_signals
+from voltfed_runner.study.vehicles import vehicle_notes
 
 
 class Study:
@@ -43,7 +46,7 @@ class Study:
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint | None = None) -> None:
         self.scenario, self._checkpoint = scenario, checkpoint
         problems, control = Problems(), scenario.control
-        circuit, operated, self._paths = open_circuit(scenario, problems)
+        circuit, operated, self._paths, cars = open_circuit(scenario, problems)
         self.circuit = circuit
         self.inputs = digest_inputs(scenario, self._paths.files)
         require_unchanged(self.inputs, checkpoint)
@@ -51,7 +54,9 @@ class Study:
         self.roots = selection.select_roots(scenario, circuit, problems)
         self.bus_area = bus_areas(circuit.tree, self.roots)
         in_region = self.bus_area[feeder.injections.bus] > 0
-        self.devices, allowed = selection.select_devices(scenario, circuit, in_region, problems)
+        self.devices, allowed = selection.select_devices(
+            scenario, circuit, in_region, problems, cars
+        )
         stepped = selection.select_stepped(scenario, circuit, self.bus_area, problems)
         self.monitors = selection.select_monitors(scenario, circuit, self.devices, problems)
         events = selection.select_events(scenario, circuit, operated, problems)
@@ -82,9 +87,14 @@ class Study:
             self._add_local_control(names)
         step_ns = round(scenario.time.step * NS_PER_S) if scenario.time else 0
         limits = (scenario.limits.v_min, scenario.limits.v_max)
+        vehicles = Vehicles(cars, scenario.time.step) if cars and scenario.time else None
         self.plant = Plant(
-            circuit, demand, self.devices, envelope, limits, step_ns, events, schedule=schedule
+            circuit, demand, self.devices, envelope, limits, step_ns, events, vehicles, schedule
         )
+        self.plant.foresight, notes = foresight_of(scenario, self.plant, profiles, events)
+        self._planning_notes = [*vehicle_notes(cars, scenario), *notes]
+        if scenario.time and control.has_controllers and not control.horizon:
+            self.plant.run_s = scenario.time.duration
         kinds = tuple(entry.kind for entry in allowed)
         self.fleet = Fleet(self.plant.fleet.state, kinds if any(kinds) else ())
         if scenario.feeder.controls == "frozen":
@@ -99,6 +109,7 @@ class Study:
             self.monitors,
             self.roots,
             scenario.federation.shared is not None,
+            forecast=self.plant.foresight.words if self.plant.foresight else {},
         )
         self.areas, self.settings = self.hierarchy.areas, self.hierarchy.settings
         self.max_rounds = self.hierarchy.max_rounds
@@ -146,7 +157,7 @@ class Study:
             more = len(circuit.unmodelled) - 1
             rest = f" (and {more} more: see `voltfed inspect`)" if more else ""
             notes.append(f"The gradient is approximate for {circuit.unmodelled[0]}{rest}.")
-        notes += profile_notes(self._profiles, circuit.names)
+        notes += [*profile_notes(self._profiles, circuit.names), *self._planning_notes]
         return [*notes, *circuit.notices, *self._overridden, *self.hierarchy.notes]
 
     def grid(self, observer: Observer, only_step: int | None = None) -> Grid:

@@ -12,10 +12,12 @@ from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.loading import open_model
 from voltfed.opendss.paths import ModelPaths
 from voltfed.opendss.switchgear import read_regulators
+from voltfed.plant.vehicles import Vehicle
 from voltfed_runner.feeders.bundled import bundled_feeders
 from voltfed_runner.scenario.feeder import Feeder
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.problems import Problems
+from voltfed_runner.study.vehicles import add_vehicles
 
 MOST_NODES = 2_000_000
 _SWITCHABLE = ("line", "capacitor", "reactor", "transformer", "autotrans")
@@ -40,6 +42,7 @@ class Opened(NamedTuple):
     operated: dict[int, list[str]]
     """The elements that each switch or tap event operates."""
     paths: ModelPaths
+    vehicles: list[Vehicle]
 
 
 def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
@@ -67,6 +70,7 @@ def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
     if table.source_pu is not None:
         edits.set_source(dss, table.source_pu)
     _add_units(dss, table, problems)
+    vehicles = add_vehicles(dss, scenario, problems)
 
     operated = {}
     for k, event in enumerate(scenario.events):
@@ -83,7 +87,7 @@ def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
     circuit.notices[:0] = model.notices
     edits.silence_sources(dss, set(circuit.unsupplied_buses))
     _check_ratings(circuit, problems)
-    return Opened(circuit, operated, model.paths)
+    return Opened(circuit, operated, model.paths, vehicles)
 
 
 def _check_ratings(circuit: Circuit, problems: Problems) -> None:

@@ -9,10 +9,12 @@ from voltfed.names import matching, suggestion
 from voltfed.network.monitors import Monitors, find_monitors
 from voltfed.network.partition import check_roots, find_roots
 from voltfed.opendss.circuit import Circuit
+from voltfed.opendss.notices import some_of
 from voltfed.opendss.stepping import Changer, find_changers
 from voltfed.plant.envelope import Flexibility
 from voltfed.plant.plant import Event
 from voltfed.plant.positions import MOVE_COST, Wear
+from voltfed.plant.vehicles import Vehicle
 from voltfed.problem.decisions.devices import load_kind
 from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.devices import Devices
@@ -29,6 +31,7 @@ _ONLY_FOR = {
     "max_kw": ("generator",),
     "recovery": ("storage",),
     "final_charge": ("storage",),
+    "wear": ("storage",),
     "min_fraction": ("load", "pvsystem", "generator"),
 }
 
@@ -45,14 +48,22 @@ def select_roots(scenario: Scenario, circuit: Circuit, problems: Problems) -> li
 
 
 def select_devices(
-    scenario: Scenario, circuit: Circuit, in_region: Bools, problems: Problems
+    scenario: Scenario,
+    circuit: Circuit,
+    in_region: Bools,
+    problems: Problems,
+    vehicles: Sequence[Vehicle] = (),
 ) -> tuple[Ints, list[Flexibility]]:
     """Which of the E elements are devices, and what each may do. `in_region` is (E,)."""
     legs, kinds = circuit.feeder.injections, circuit.kinds
     dead = np.zeros(len(kinds), bool)
     dead[legs.leg_element[abs(legs.leg_voltages(circuit.feeder.no_load_pu)) < 0.05]] = True
     defaults = [Devices(match=f"{kind}.*") for kind in ("load", "pvsystem") if kind in kinds]
-    entry_of: dict[int, Devices] = {}
+    wear = {vehicle.name: vehicle.wear_price for vehicle in vehicles}
+    cars = {n: wear[name] for n, name in enumerate(circuit.names) if name in wear}
+    if lost := sorted(wear.keys() - {circuit.names[n] for n in cars if not dead[n]}):
+        problems.add("feeder.vehicles", f"{some_of(lost)}: the site has no supply")
+    entry_of = dict.fromkeys(cars, Devices(match="vehicle.*", weight=0.0))
     for k, entry in enumerate(scenario.devices or defaults):
         key = f"devices[{k}]"
         if entry.is_stepped:
@@ -74,10 +85,10 @@ def select_devices(
             load_kind(entry.kind or "")
         entry_of |= dict.fromkeys(kept, entry)
     devices = np.array(sorted(entry_of), np.int64)
-    return devices, [_flexibility(entry_of[n], kinds[n]) for n in devices]
+    return devices, [_flexibility(entry_of[n], kinds[n], cars.get(n, 0.0)) for n in devices]
 
 
-def _flexibility(entry: Devices, kind: str) -> Flexibility:
+def _flexibility(entry: Devices, kind: str, vehicle_wear: float) -> Flexibility:
     default = 0.3 if kind == "load" else 0.0
     return Flexibility(
         min_fraction=default if entry.min_fraction is None else entry.min_fraction,
@@ -90,6 +101,7 @@ def _flexibility(entry: Devices, kind: str) -> Flexibility:
         price=entry.price,
         voltage_dependent=entry.voltage_dependent,
         final_charge=entry.final_charge,
+        wear=entry.wear or vehicle_wear,
     )
 
 

@@ -33,7 +33,7 @@ class Generators(Group):
         factor = np.where(self._status == _FIXED, 1.0, self._dss.Solution.GenMult())
         ratings.kw[own] = self._kw * factor
         ratings.kvar[own] = kvar * np.where(self._fixed_kvar, 1, factor)
-        ratings.fixed_kvar[own], ratings.shaped[own] = self._fixed_kvar, self._status != _FIXED
+        ratings.fixed_kvar[own] = self._fixed_kvar
         limits = np.array(list(self._limits.values()))
         ratings.kvar_low[own], ratings.kvar_high[own] = limits.min(axis=0), limits.max(axis=0)
         # The engine lets a generator exceed its kVA, so that may not cut its own output.

@@ -21,8 +21,6 @@ class Ratings:
     kw: Floats
     """A load's or generator's base power, PV's panel power at its irradiance, storage's most."""
     kvar: Floats
-    shaped: Bools
-    """It may follow a shape."""
     fixed_kvar: Bools
     """Its kvar follows no shape."""
     kva: Floats
@@ -33,8 +31,6 @@ class Ratings:
     q_per_p: Floats
     """The most |kvar| for a kW, where low power limits kvar; else infinite."""
     pmpp_kw: Floats
-    most_kw: Floats
-    """The most that PV gives in any sun."""
     capacity_kwh: Floats
     """This and the rest are for storage, and NaN for other elements."""
     reserve_kwh: Floats
@@ -45,9 +41,9 @@ class Ratings:
 
     @classmethod
     def blank(cls, count: int) -> "Ratings":
-        zero = ("kw", "kvar", "kvar_low", "kvar_high", "pmpp_kw", "most_kw")
+        zero = ("kw", "kvar", "kvar_low", "kvar_high", "pmpp_kw")
         start = dict.fromkeys(zero, 0.0) | {"kva": np.inf, "q_per_p": np.inf}
-        start |= {"shaped": False, "fixed_kvar": False}
+        start |= {"fixed_kvar": False}
         return cls(*(np.full(count, start.get(part.name, np.nan)) for part in fields(cls)))
 
     def __iter__(self) -> Iterator["Ratings"]:

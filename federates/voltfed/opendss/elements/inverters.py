@@ -78,10 +78,6 @@ class PVSystems(Inverters):
         super().rate(ratings)
         own = self.elements
         ratings.kw[own], ratings.pmpp_kw[own] = self._pmpp_kw * self._own_sun, self._pmpp_kw
-        ratings.most_kw[own] = np.minimum(self._kva, self._pmpp_kw * self._percent / 100)
-        q_per_p = np.tan(np.arccos(np.clip(self._pf, -1, 1)))
-        ratings.kvar[own] = np.where(self._by_kvar, self._kvar, ratings.kw[own] * q_per_p)
-        ratings.fixed_kvar[own], ratings.shaped[own] = self._by_kvar, True
         full_kvar_from_kw = self.get("pctPMinkvarMax") / 100 * self._pmpp_kw
         most_kvar = np.maximum(self._kvar_high, -self._kvar_low)
         ramped = (full_kvar_from_kw > 0) & (most_kvar > 0)

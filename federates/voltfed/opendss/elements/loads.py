@@ -33,7 +33,7 @@ class Loads(Group):
         factor = np.where(multiplied, solution.LoadMult(), 1.0)
         ratings.kw[own] = self._kw * factor * self.growth[:, 0]
         ratings.kvar[own] = self._kvar * np.where(self._fixed_kvar, 1, factor) * self.growth[:, 1]
-        ratings.fixed_kvar[own], ratings.shaped[own] = self._fixed_kvar, self.shaped
+        ratings.fixed_kvar[own] = self._fixed_kvar
 
     def release(self, which: Bools) -> None:
         which = which & self.commanded
