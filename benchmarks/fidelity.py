@@ -30,7 +30,7 @@ class NoReferenceError(Exception):
 
 
 class Gaps(NamedTuple):
-    """The largest differences from plain OpenDSS over all steps; NaN where there is no reference."""
+    """The largest differences from plain OpenDSS over all steps; NaN where there is no replay."""
 
     uncontrolled_pu: float
     replayed_pu: float

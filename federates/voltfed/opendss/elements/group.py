@@ -31,6 +31,8 @@ class Ratings:
     q_per_p: Floats
     """The most |kvar| for a kW, where low power limits kvar; else infinite."""
     pmpp_kw: Floats
+    most_kw: Floats
+    """The most that PV gives in any sun."""
     capacity_kwh: Floats
     """This and the rest are for storage, and NaN for other elements."""
     reserve_kwh: Floats
@@ -41,7 +43,7 @@ class Ratings:
 
     @classmethod
     def blank(cls, count: int) -> "Ratings":
-        zero = ("kw", "kvar", "kvar_low", "kvar_high", "pmpp_kw")
+        zero = ("kw", "kvar", "kvar_low", "kvar_high", "pmpp_kw", "most_kw")
         start = dict.fromkeys(zero, 0.0) | {"kva": np.inf, "q_per_p": np.inf}
         start |= {"fixed_kvar": False}
         return cls(*(np.full(count, start.get(part.name, np.nan)) for part in fields(cls)))

@@ -78,6 +78,7 @@ class PVSystems(Inverters):
         super().rate(ratings)
         own = self.elements
         ratings.kw[own], ratings.pmpp_kw[own] = self._pmpp_kw * self._own_sun, self._pmpp_kw
+        ratings.most_kw[own] = np.minimum(self._kva, self._pmpp_kw * self._percent / 100)
         full_kvar_from_kw = self.get("pctPMinkvarMax") / 100 * self._pmpp_kw
         most_kvar = np.maximum(self._kvar_high, -self._kvar_low)
         ramped = (full_kvar_from_kw > 0) & (most_kvar > 0)
