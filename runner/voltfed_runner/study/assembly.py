@@ -109,7 +109,6 @@ class Study:
             self.monitors,
             self.roots,
             scenario.federation.shared is not None,
-            forecast=self.plant.foresight.words if self.plant.foresight else {},
         )
         self.areas, self.settings = self.hierarchy.areas, self.hierarchy.settings
         self.max_rounds = self.hierarchy.max_rounds
@@ -186,6 +185,7 @@ class Study:
             self.hierarchy.assessor,
             self.inputs,
             notes=tuple(self.notes),
+            forecast=self.plant.foresight.words if self.plant.foresight else {},
             under_hub=scenario.federation.shared is not None,
         )
         publisher = Publisher(
