@@ -39,8 +39,12 @@ def main(seeds: int) -> None:
         print(f"  uncontrolled violation: {first.min():.4f} to {first.max():.4f} pu")
         print(f"  measured nodes within {TOLERANCE_PU:g} pu: {(metered <= TOLERANCE_PU).sum()}")
         print(f"  worst violation at a measured node: {metered.max():.1e} pu")
-        print(f"  at an unmeasured node: worst {others.max():.4f}, median {np.median(others):.4f} pu")
-        print(f"  converged: {converged.sum():.0f}, in at most {solved.max():.0f} of the grid's power")
+        print(
+            f"  at an unmeasured node: worst {others.max():.4f}, median {np.median(others):.4f} pu"
+        )
+        print(
+            f"  converged: {converged.sum():.0f}, in at most {solved.max():.0f} of the grid's power"
+        )
         print(f"  flows and {rounds.max():.0f} rounds")
 
 

@@ -183,7 +183,9 @@ class Testbed:
                     outputs[key].publish(value)
                 sent[key] = rounded
             if plan.get("mail_to"):
-                helics.helicsEndpointSendBytesTo(mailbox, json.dumps(v_pu).encode(), plan["mail_to"])
+                helics.helicsEndpointSendBytesTo(
+                    mailbox, json.dumps(v_pu).encode(), plan["mail_to"]
+                )
         Path("solves.json").write_text(json.dumps(record))
         federate.disconnect()
 

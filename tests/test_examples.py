@@ -94,7 +94,8 @@ def test_only_the_improved_gradient_needs_the_flows():
             optional = {
                 t.key.rpartition("/")[2] for t in controller_for(spec).subscribes if t.optional
             }
-            assert optional == {"admittance"} | (set() if gradient == "improved" else {"flows"})
+            assert {"voltages", "devices", "conditions"}.isdisjoint(optional)
+            assert ("flows" in optional) == (gradient != "improved")
 
 
 def optimum(master, names, fixed_factor):

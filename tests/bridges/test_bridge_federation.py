@@ -79,7 +79,10 @@ def test_an_old_value_is_never_taken_for_an_answer(tmp_path, plan, bridge):
 
 def test_a_series_records_what_the_grid_measured_and_not_what_was_predicted(tmp_path):
     """The grid solves once a step. It loses a capacitor in step 2, unknown to the model."""
-    shape = ["new loadshape.s npts=5 minterval=1 mult=[.5 .9 1 1 .6]", "batchedit load.6[347].* daily=s"]
+    shape = [
+        "new loadshape.s npts=5 minterval=1 mult=[.5 .9 1 1 .6]",
+        "batchedit load.6[347].* daily=s",
+    ]
     plan = {
         "period": 60,
         "until": 300,
@@ -152,7 +155,7 @@ def test_every_wrong_name_and_declaration_is_reported_before_the_first_round(tmp
     message = failure(bridged(tmp_path, bridge=bridge), tmp_path)
     for cause in (
         "feeder/671/voltages (bridge.measurements[0]); the nearest is feeder/671/voltage",
-        "feeder/675/voltage (bridge.measurements[1]) is published in kV, but the signal's unit is V",
+        "feeder/675/voltage (bridge.measurements[1]) is published in kV, but the signal's unit is",
         'feeder/head (bridge.measurements[2]) is published as complex, but its form is "scalar"',
         "Feeder/632/voltage (bridge.measurements[3]); the nearest is feeder/632/voltage",
         "no federate subscribes to set/loads/611 (bridge.commands[0]); the nearest is set/load/611",
@@ -187,3 +190,26 @@ def test_values_that_suggest_a_wrong_unit_or_sign_are_named_before_any_command(t
 def test_commands_in_a_wrong_unit_or_sign_are_found_by_their_effect(tmp_path, fault):
     scenario = bridged(tmp_path, bridge={"commands": [POWERS | fault]}, limits={"v_min": 0.9})
     assert " commands" in failure(scenario, tmp_path)
+
+
+def taps_and_limits(folder):
+    """The grid's last taps in steps, and how far its voltages are outside the limits."""
+    _, v_pu, _, taps = solves(folder / "out")[-1]
+    outside = max(max(0.95 - v, v - 1.05) for v in v_pu.values())
+    return {name: round((tap - 1) / 0.00625) for name, tap in taps.items()}, outside
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_the_model_follows_the_grids_own_regulators(tmp_path, published):
+    """They have another target than the model's. With wrong taps, the losses would be absurd."""
+    commands = ["set controlmode=static maxcontroliter=50", "batchedit regcontrol..* vreg=119"]
+    taps = [{"quantity": "tap", "key": "feeder/{name}/tap", "unit": "steps"}] * published
+    bridge = {"measurements": [{"key": "feeder/all"}, *taps], "period": 20}
+    plan = {"commands": commands, "period": 20}
+    results = run(
+        bridged(tmp_path, plan=plan, bridge=bridge, model={"controls": "active"}), tmp_path
+    )
+    _, v_pu, head_kw, _ = solves(tmp_path / "out")[-1]
+    assert_as_the_grid_had_it(results, v_pu)
+    assert results.steps_frame().head_kw.iloc[-1] == approx(head_kw, rel=1e-3)
+    assert 80 < results.steps_frame().losses_kw.iloc[-1] < 150

@@ -3,6 +3,7 @@
 import cmath
 import json
 import math
+from concurrent.futures import ProcessPoolExecutor
 
 import helics
 import pytest
@@ -179,18 +180,7 @@ def test_topics_json_lists_the_signals(testbed):
     assert (vector["direction"], vector["names"]) == ("out", ["675.1", "675.2", "675.3", "611.3"])
 
 
-def test_a_value_is_read_as_it_was_sent_whatever_its_publication_declares():
-    cases = [
-        *((kind, "Double", 1.23456789012, [1.23456789012]) for kind in ("double", "any", "json")),
-        *((kind, "Complex", 3 + 4j, [3, 4]) for kind in ("complex", "any", "json")),
-        ("complex", "Complex", 3 + 0j, [3, 0]),
-        ("any", "Complex", 3 + 0j, [3]),  # HELICS sends this one as a double
-        *((kind, "Vector", [5.0, 6.0, 7.0], [5, 6, 7]) for kind in ("vector", "any", "json")),
-        *((kind, "String", "8,5", "8,5") for kind in ("string", "any", "json", "custom")),
-        *((kind, "Bytes", b"low voltage", "low voltage") for kind in ("bytes", "vector", "json")),
-        ("int", "Integer", 9, [9]),
-        ("vector", "Vector", [], []),
-    ]
+def sent_and_read(cases):
     info = helics.helicsCreateFederateInfo()
     info.core_type, info.core_init = "inproc", "--federates=1 --autobroker"
     federate = helics.helicsCreateValueFederate("alone", info)
@@ -208,6 +198,24 @@ def test_a_value_is_read_as_it_was_sent_whatever_its_publication_declares():
         federate.request_time(time_s)
         found.append(read_value(ports[kind][1].handle, ffi.NULL))
     federate.disconnect()
+    return found
+
+
+def test_a_value_is_read_as_it_was_sent_whatever_its_publication_declares():
+    cases = [
+        *((kind, "Double", 1.23456789012, [1.23456789012]) for kind in ("double", "any", "json")),
+        *((kind, "Complex", 3 + 4j, [3, 4]) for kind in ("complex", "any", "json")),
+        ("complex", "Complex", 3 + 0j, [3, 0]),
+        ("any", "Complex", 3 + 0j, [3]),  # HELICS sends this one as a double
+        *((kind, "Vector", [5.0, 6.0, 7.0], [5, 6, 7]) for kind in ("vector", "any", "json")),
+        *((kind, "String", "8,5", "8,5") for kind in ("string", "any", "json", "custom")),
+        *((kind, "Bytes", b"low voltage", "low voltage") for kind in ("bytes", "vector", "json")),
+        ("int", "Integer", 9, [9]),
+        ("vector", "Vector", [], []),
+        ("complex_vector", "Vector", [1.0, 2.0], [1, 0, 2, 0]),
+    ]
+    with ProcessPoolExecutor(1) as elsewhere:  # a process that has run HELICS cannot be forked
+        found = elsewhere.submit(sent_and_read, cases).result()
     assert found == [case[3] for case in cases]
 
 

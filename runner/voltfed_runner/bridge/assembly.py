@@ -7,7 +7,6 @@ from voltfed.bridges.outside.follower import ReadingRecord
 from voltfed.bridges.outside.gear import Gear
 from voltfed.bridges.outside.grid import Bridge
 from voltfed.bridges.outside.history import History
-from voltfed.bridges.outside.wiring import Wiring
 from voltfed.errors import InputError
 from voltfed.parties.records import Observer
 from voltfed_runner.bridge.presets import preset_of
@@ -39,11 +38,9 @@ def write_preset_files(study: Study, prefix: str, out: Path) -> None:
 def bridge_of(study: Study, observer: Observer, out: Path) -> Bridge:
     """The party that takes the grid's place. It lists the grid's readings in `out`."""
     wiring, history = wiring_of(study), History(observer)
-    gear = _gear(study, wiring)
+    positions = (s for s in wiring.measurements if s.quantity in ("tap", "capacitor"))
+    gear = Gear(study.plant, {int(k) for signal in positions for k in signal.targets})
     model = study.grid(history)
-    history.revise = lambda record, found: model._reporter.revised(
-        record, found.v_pu, found.head_kva
-    )
 
     def write(row: tuple, mode: str = "a") -> None:
         with writing(out / READINGS), (out / READINGS).open(mode, newline="") as file:
@@ -51,10 +48,3 @@ def bridge_of(study: Study, observer: Observer, out: Path) -> Bridge:
 
     write(ReadingRecord._fields, "w")
     return Bridge(model, history, wiring, gear, write)
-
-
-def _gear(study: Study, wiring: Wiring) -> Gear:
-    import numpy as np
-
-    study.plant.freeze_controls()
-    return Gear(study.feeder, [], [], [], lambda: np.zeros(0, int), lambda *_: None)

@@ -147,8 +147,9 @@ def _pydss_subscriptions(study: Study, wiring: Wiring, prefix: str) -> Iterator[
         elif signal.unit == "pu":
             multiplier = 100.0
         elif signal.unit == "multiplier":
-            rating = study.circuit.ratings[study.devices[index]]
-            multiplier = rating.kw if signal.quantity == "kw" else rating.kvar
+            ratings = study.circuit.ratings
+            rated = ratings.kw if signal.quantity == "kw" else ratings.kvar
+            multiplier = rated[study.devices[index]]
         yield entry | {"property": name, "id": key, "multiplier": float(multiplier)}
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,8 @@ UNUSED = -1
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
-class Target(NamedTuple):
+@dataclass(frozen=True)
+class Target:
     """One value in a message."""
 
     name: str

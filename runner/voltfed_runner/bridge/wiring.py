@@ -104,8 +104,8 @@ class _Resolver:
         )
 
     def _resolve(self, place: str, table: Channel) -> Iterator[Signal]:
-        targets, groups = self._targets(place, table), {}
-        for target in targets:
+        groups: dict[str, list[Target]] = {}
+        for target in self._targets(place, table):
             groups.setdefault(self._filled(table.key, target), []).append(target)
         for key, group in groups.items():
             if table.field:
@@ -219,7 +219,7 @@ class _Resolver:
     def _per_kw(self, table: Channel, target: Target) -> float:
         """What is sent for a kW, or a kvar, that a device injects."""
         unit, kind = table.wire_unit, target.words["class"]
-        rating = self._study.circuit.ratings[self._study.devices[target.index]]
+        ratings, own = self._study.circuit.ratings, self._study.devices[target.index]
         if unit == "multiplier":
             if kind == "storage" or (table.quantity != "kw" and kind != "load"):
                 raise InputError(f"{target.name} has no {table.quantity} of its own to multiply")
@@ -227,12 +227,12 @@ class _Resolver:
         direction = -1 if kind == "load" else 1
         if unit != "pu":
             return direction * target.share / (KW | KVAR)[unit]
-        rated = rating.pmpp_kw or rating.kw
+        rated = ratings.pmpp_kw[own] if kind == "pvsystem" else ratings.kw[own]
         if table.quantity == "kvar":
-            rated = rating.kva if np.isfinite(rating.kva) else rating.kvar
+            rated = ratings.kvar[own] if kind == "load" else ratings.kva[own]
         if not rated:
             raise InputError(f'{target.name} has a rating of 0, so its unit cannot be "pu"')
-        return direction / rated
+        return float(direction / rated)
 
 
 def _check_commanded(study: Study, commands: Sequence[Signal], problems: Problems) -> None:

@@ -5,7 +5,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
-from voltfed.bridges.signals.signal import KVAR, KW, OUTPUTS, POWERS, RADIANS, VOLTS
+from voltfed.bridges.signals.signal import (
+    FORECASTS,
+    HEAD_RANGE,
+    KVAR,
+    KW,
+    OUTPUTS,
+    PER_KWH,
+    POWERS,
+    PRICES,
+    RADIANS,
+    VOLTS,
+)
 from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 
 _UNITS = {
@@ -13,10 +24,14 @@ _UNITS = {
     **dict.fromkeys(POWERS, ("kW", *KW, "multiplier")),
     "head_power": ("kW", *KW),
     "source_angle": tuple(RADIANS),
+    **dict.fromkeys((*PRICES, "price_forecast"), tuple(PER_KWH)),
+    **dict.fromkeys(("head_kw_min", "head_kw_max"), ("kW", *KW)),
+    **dict.fromkeys(("head_kvar_min", "head_kvar_max"), ("kvar", *KVAR, *KW)),
+    **dict.fromkeys(("load_forecast", "sun_forecast"), ("multiplier",)),
 }
 """By quantity, with the default first."""
-_SCALARS = ("source_angle", "v_min", "v_max", "pv_available")
-_SPELLING = {unit.lower(): unit for units in (*_UNITS.values(), KVAR) for unit in units}
+_SCALARS = ("source_angle", "v_min", "v_max", "pv_available", *PRICES, *HEAD_RANGE, *FORECASTS)
+_SPELLING = {unit.lower(): unit for units in _UNITS.values() for unit in units}
 
 
 def template(*placeholders: str) -> AfterValidator:
@@ -53,6 +68,8 @@ class Signal(Section):
 
     quantity: Literal[
         "source_voltage", "source_angle", "load", "pv_available", "generator", "v_min", "v_max",
+        "energy_price", "loss_price", "head_kw_min", "head_kw_max", "head_kvar_min",
+        "head_kvar_max", "load_forecast", "sun_forecast", "price_forecast",
         "head_power", "node_voltage",
     ]  # fmt: skip
     """The last two go out; the rest come in."""
@@ -61,11 +78,12 @@ class Signal(Section):
     match: Patterns = ()
     """The elements, or the buses and nodes: a name, a pattern, or a list of them."""
     type: Literal["double", "complex", "vector", "text", "json"] | None = None
-    """Default: json with field, text with endpoint, else double."""
+    """Default: json with field, text with endpoint, vector for a forecast, else double."""
     form: Literal["scalar", "rectangular", "polar"] | None = None
     """kW or a magnitude alone; real and imaginary parts; or magnitude and angle."""
     unit: Unit = None
-    """pu (the default), V or kV; kW (the default), W, MW, VA, kVA, MVA or multiplier; deg, rad."""
+    """pu (the default), V or kV; kW (the default), W, MW, VA, kVA, MVA or multiplier; kvar (the
+    default), var or Mvar; deg or rad; for a price, /kWh (the default) or /MWh."""
     base: Positive | None = None
     """With V or kV: what 1 pu is to the peer. Default: the line-to-neutral base at the place."""
     angle_unit: Literal["deg", "rad"] | None = None
@@ -91,7 +109,8 @@ class Signal(Section):
 
     @property
     def wire_type(self) -> str:
-        return self.type or ("json" if self.field else "text" if self.endpoint else "double")
+        numbers = "vector" if self.quantity in FORECASTS else "double"
+        return self.type or ("json" if self.field else "text" if self.endpoint else numbers)
 
     @property
     def wire_unit(self) -> str:
@@ -119,6 +138,9 @@ class Signal(Section):
             '"scalar"': form != "scalar" and (quantity in _SCALARS or unit == "multiplier"),
             f'type "{kind}" cannot hold form "{form}"': (
                 kind == ("complex" if form == "scalar" else "double")
+            ),
+            'a forecast has type "vector" or "text"': (
+                quantity in FORECASTS and kind not in ("vector", "text")
             ),
             'form "polar" and angle_unit go together': (form == "polar") != bool(self.angle_unit),
             'field is for type "json"': self.field and kind != "json",

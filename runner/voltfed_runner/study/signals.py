@@ -7,7 +7,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.bridges.signals.signal import KW, OUTPUTS, POWERS, RADIANS, VOLTS, Signal
+from voltfed.bridges.signals.signal import (
+    KVAR,
+    KW,
+    OUTPUTS,
+    PER_KWH,
+    POWERS,
+    RADIANS,
+    VOLTS,
+    Signal,
+)
 from voltfed.errors import InputError
 from voltfed.opendss.circuit import Circuit
 from voltfed.units import NS_PER_S
@@ -20,8 +29,8 @@ DEADBAND = 1e-6
 _CLASSES = {"load": "load", "pv_available": "pvsystem", "generator": "generator"}
 _OWN_KEYS = re.compile(
     r"grid/(clock|topics|link/(cc|rc\d+))|cc/(status|rc\d+/(down|model))"
-    r"|grid/(cc|rc\d+)/(voltages|flows|devices|conditions|admittance)"
-    r"|(cc|rc\d+)/(setpoints|duals|topics|up|totals|link/(grid|cc|rc\d+))"
+    r"|grid/(cc|rc\d+)/(voltages|flows|devices|conditions|admittance|orders|outlook|primitives)"
+    r"|(cc|rc\d+)/(setpoints|duals|prices|multipliers|positions|topics|up|totals|link/(grid|cc|rc\d+))"
 )
 
 
@@ -137,13 +146,13 @@ def _conversion(table: Table, targets: list[int], scenario: Scenario, circuit: C
     """(T,) or (1,) ours for one of the peer's units; for an output, the reverse."""
     unit = table.wire_unit
     if table.quantity in POWERS:
-        rated_kw = np.array([circuit.ratings[k].kw for k in targets])
+        rated_kw = circuit.ratings.kw[targets]
         if unit == "multiplier":
             return rated_kw * (scenario.feeder.load_scale if table.quantity == "load" else 1)
         if len(targets) > 1 and not (rated_kw.min() >= 0 and rated_kw.sum() > 0):
             raise InputError("a total is shared by rated kW, which is zero or negative here")
         return KW[unit] * (rated_kw / rated_kw.sum() if len(targets) > 1 else np.ones(1))
-    size = np.array([(KW | RADIANS).get(unit, 1.0)])
+    size = np.array([(KW | KVAR | PER_KWH | RADIANS).get(unit, 1.0)])
     if table.base:
         size = np.array([1 / table.base])
     elif unit in VOLTS:

@@ -66,10 +66,12 @@ class Correction:
         reading = Reading(
             np.where(current[0], fresh_pu, old_pu), reading.head if current[1] else old_head
         )
-        for _ in range(POSITION_PASSES if gear.hidden else 0):
-            doubts = gear.doubts(solve.v_pu, solve.positions)
+        hidden = gear.hidden(solve.controlled)
+        for _ in range(POSITION_PASSES if hidden else 0):
+            doubts = gear.doubts(hidden, solve.v_pu, solve.positions)
             fit = self._estimator(solve.moved).fit(solve.v_pu, solve.head_kva, reading, doubts)
-            solve, before = self._with(solve, gear.as_estimated(solve.positions, fit[1])), solve
+            found = gear.as_estimated(hidden, solve.positions, fit[1])
+            solve, before = self._with(solve, found), solve
             if solve is before:
                 break
         gear.follow(solve.positions)

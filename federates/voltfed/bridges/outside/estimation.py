@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +32,7 @@ PASSES = 3
 """The measurements are nearly linear in the correction: each pass gains about two digits."""
 
 
-Doubts = sparse.csr_array | None
+Doubts: TypeAlias = sparse.csr_array | None
 
 
 class _System(NamedTuple):

@@ -64,7 +64,7 @@ class Follower:
         self._answers: dict[Signal, Solve] = {}
         self._baseline: tuple[Solve, Floats] | None = None
         """The load step's first reading."""
-        self._response_checked = not wiring.commands or bool(gear.hidden)
+        self._response_checked = not wiring.commands or gear.moves_alone
         self._content_ns = 0
         """With publication on change: when silence last meant that nothing had changed."""
 
@@ -153,10 +153,12 @@ class Follower:
         both = ~np.isnan(measured_pu - before_pu)
         actual = (measured_pu - before_pu)[both]
         expected = (self._magnitudes(solve.v_pu) - self._magnitudes(before.v_pu))[both]
-        most_pu, gap_pu = (abs(each).max(initial=0) for each in (expected, actual - expected))
+        most_pu, gap_pu = (
+            float(abs(each).max(initial=0)) for each in (expected, actual - expected)
+        )
         if most_pu < NOTICEABLE_PU or max(most_pu, gap_pu) < CLEAR_RESPONSE_PU:
             return
-        ratio = expected @ actual / (expected @ expected)
+        ratio = float(expected @ actual / (expected @ expected))
         fits = RESPONSE_RANGE[0] < ratio < RESPONSE_RANGE[1]
         self._response_checked = fits or gap_pu >= CLEAR_RESPONSE_PU
         if self._response_checked and not fits:
@@ -193,6 +195,7 @@ class Follower:
 
 
 def _same_commands(one: Solve, other: Solve) -> bool:
-    return np.array_equal(one.setpoints, other.setpoints) and np.array_equal(
-        one.positions, other.positions
-    )
+    if not (one.controlled and other.controlled):
+        return one.controlled == other.controlled
+    pairs = (one.setpoints, other.setpoints), (one.decided, other.decided)
+    return all(np.array_equal(*pair) for pair in pairs)

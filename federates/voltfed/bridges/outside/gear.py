@@ -1,6 +1,6 @@
 """Keeps our model's regulators and capacitors where an outside grid has them."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,8 @@ from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats, Ints
 from voltfed.bridges.outside.history import Moved
-from voltfed.network.feeder import Feeder
 from voltfed.network.stepped import Stepped
+from voltfed.plant.plant import Plant
 
 TAP_DOUBT, CAPACITOR_DOUBT = 3.0, 0.5
 """How many steps the grid's own controls may have moved since the last reading, as one standard
@@ -19,30 +19,40 @@ CLEAR_MOVE = 0.6
 
 
 class Gear:
-    """G regulators and capacitors. Each position is commanded, or is published by the grid, or is
-    `hidden`: moved by the grid's own controls and estimated from the voltages. Any other stays.
+    """The plant's G regulators and capacitors, whose own controls it stops: the grid's do the work.
 
-    `positions` and `move` read and operate the model.
+    A position is a decision, or is `published` by the grid, or is hidden: moved by the grid's own
+    controls, and estimated from the voltages. Any other stays as the model has it.
     """
 
-    def __init__(
-        self,
-        feeder: Feeder,
-        stepped: Sequence[Stepped],
-        commanded: Collection[int],
-        hidden: Sequence[int],
-        positions: Callable[[], Ints],
-        move: Callable[[int, int], None],
-    ) -> None:
-        self._feeder, self._stepped, self.hidden = feeder, stepped, hidden
-        self._followed = [k for k in range(len(stepped)) if k not in commanded]
-        self.positions, self._move = positions, move
-        self._branches = {branch.name: branch for branch in feeder.branches}
+    def __init__(self, plant: Plant, published: Collection[int]) -> None:
+        self._plant, self._feeder, self._stepped = plant, plant.circuit.feeder, plant.all_stepped
+        self._branches = {branch.name: branch for branch in self._feeder.branches}
+        automatic = plant.circuit.switchgear.under_own_control()
+        decided = {each.name for each in plant.stepped}
+        names = {k: each.name for k, each in enumerate(self._stepped)}
+        self._decided = [k for k, name in names.items() if name in decided]
+        self._unpublished = [k for k in self._decided if k not in published]
+        self._hidden = [k for k, name in names.items() if name in automatic and k not in published]
+        self.moves_alone = bool(automatic)
+        """The grid has controls of its own at work."""
+        self.is_moving = False
+        """The model has been given positions that it has not yet solved with."""
+        plant.freeze_controls()
+
+    def hidden(self, controlled: bool) -> list[int]:
+        """Until the first commands, it is not known where the grid has the decided ones either."""
+        return self._hidden + ([] if controlled else self._unpublished)
 
     def values(self) -> Floats:
-        """(G,) the model's taps in pu, and its capacitors' steps."""
-        pairs = zip(self._stepped, self.positions().tolist(), strict=True)
-        return np.array([each.values[position] for each, position in pairs])
+        """(G,) taps in pu and capacitors' steps, in the model's last power flow."""
+        found = self._plant.all_positions()
+        return np.array([found[each.name] for each in self._stepped])
+
+    def positions(self) -> Ints:
+        """(G,) the same, counted from each one's lowest."""
+        pairs = zip(self._stepped, self.values().tolist(), strict=True)
+        return np.array([each.nearest(value) for each, value in pairs], np.int64)
 
     def doubt(self, which: int, value: float) -> str | None:
         """Why a published value is none of an element's positions, if it is not."""
@@ -59,12 +69,12 @@ class Gear:
             result[k] = self._stepped[k].nearest(value)
         return result
 
-    def doubts(self, v_pu: Complexes, positions: Ints) -> sparse.csr_array:
+    def doubts(self, hidden: Sequence[int], v_pu: Complexes, positions: Ints) -> sparse.csr_array:
         """(N, hidden) the current that each would inject if it moved:  -(dY / d position) V."""
         base_v = np.append(self._feeder.base_v, 0)
         volts = np.append(v_pu, 0) * base_v
-        columns = np.zeros((len(base_v), len(self.hidden)), complex)
-        for column, k in enumerate(self.hidden):
+        columns = np.zeros((len(base_v), len(hidden)), complex)
+        for column, k in enumerate(hidden):
             each = self._stepped[k]
             amps = -each.at(float(positions[k]))[1] @ volts[each.nodes]
             np.add.at(
@@ -72,10 +82,10 @@ class Gear:
             )
         return sparse.csr_array(columns[:-1])
 
-    def as_estimated(self, positions: Ints, errors: Floats) -> Ints:
+    def as_estimated(self, hidden: Sequence[int], positions: Ints, errors: Floats) -> Ints:
         """`errors` weigh the columns of `doubts`."""
         result = positions.copy()
-        for k, error in zip(self.hidden, errors.tolist(), strict=True):
+        for k, error in zip(hidden, errors.tolist(), strict=True):
             each = self._stepped[k]
             if abs(steps := error * _doubt(each)) > CLEAR_MOVE:
                 result[k] = np.clip(positions[k] + round(steps), 0, len(each.values) - 1)
@@ -94,11 +104,12 @@ class Gear:
         return tuple(changes.values())
 
     def follow(self, positions: Ints) -> None:
-        """Move the model's own to the grid's `positions`. Commanded ones may be ahead of those."""
-        present = self.positions()
-        for k in self._followed:
-            if present[k] != positions[k]:
-                self._move(k, int(positions[k]))
+        """Move the model's own to the grid's `positions`. Decisions may be ahead of those."""
+        stale = (self.positions() != positions) | self.is_moving
+        stale[self._decided] &= not self._plant.controlled
+        for k in np.flatnonzero(stale):
+            self._plant.move(self._stepped[k], float(self._stepped[k].values[positions[k]]))
+            self.is_moving = True
 
 
 def _doubt(stepped: Stepped) -> float:

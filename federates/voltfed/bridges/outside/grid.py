@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from voltfed.arrays import Complexes
 from voltfed.bridges.outside.commands import Commands
 from voltfed.bridges.outside.correction import Correction
@@ -55,7 +53,7 @@ class Bridge:
         self._end_ns = steps * plant.step_ns or most_rounds * self._timing.period_ns
         """On the model's clock."""
         feeder = plant.circuit.feeder
-        rated_kva = np.array([complex(each.kw, each.kvar) for each in plant.circuit.ratings])
+        rated_kva = plant.circuit.ratings.kw + 1j * plant.circuit.ratings.kvar
         self._correction = Correction(feeder, rated_kva, wiring, gear)
         self.measurements = Measurements(wiring, feeder.base_v, float(abs(rated_kva).sum()))
         self._follower = Follower(
@@ -75,18 +73,24 @@ class Bridge:
         """The controllers have judged the model's last round."""
         self.wake_ns: int | None = 0
         plant.adjust, history.estimate = self._corrected, self._correction.estimate
+        history.revise = lambda record, found: model.reporter.revised(record, *found)
+        if plant.step_ns:
+            ahead_ns = 2 * max(self._pace.period_ns, self._timing.period_ns) + self._pace.lag_ns
+            model.reporter.steps_kept += ahead_ns // plant.step_ns
         model.poll_ns = self._timing.period_ns  # so that a snapshot lasts until we end it
 
     def _corrected(self, v_pu: Complexes) -> Complexes:
         plant = self._plant
         moved = tuple(plant.circuit.switchgear.moved.values())
-        correction_pu = self._correction.shown_pu(moved)
+        correction_pu, self._gear.is_moving = self._correction.shown_pu(moved), False
         self._history.unrecorded = Solve(
             v_pu.copy(),
             plant.circuit.head_kva(),
             moved,
             self._gear.positions(),
-            plant.setpoints * plant.controlled,
+            plant.controlled,
+            plant.setpoints,
+            plant.positions(),
             correction_pu,
         )
         return v_pu + correction_pu
@@ -184,8 +188,7 @@ class Bridge:
         """Whether the controllers' last round had the correction that the readings now give."""
         latest = self._history.latest
         gap_pu = self._correction.shown_pu(latest.moved) - latest.correction_pu
-        same_positions = np.array_equal(latest.positions, self._gear.positions())
-        return same_positions and abs(gap_pu).max() <= self._settled_pu
+        return not self._gear.is_moving and abs(gap_pu).max() <= self._settled_pu
 
     def _is_over(self, now_ns: int) -> bool:
         if self._plant.step_ns:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from voltfed.arrays import Checkpoint, Complexes, Floats, Ints
 from voltfed.network.feeder import Branch
@@ -23,7 +23,10 @@ class Solve:
     head_kva: complex
     moved: Moved
     positions: Ints
+    controlled: bool
     setpoints: Floats
+    decided: Floats
+    """The positions that are commanded."""
     correction_pu: Complexes
     """(N,) what the controllers were shown on top of `v_pu`."""
     round: int = 0
@@ -32,8 +35,7 @@ class Solve:
     """The grid's power flows from this time on have these set-points, until a later Solve's."""
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(NamedTuple):
     """The outside grid's state at one of its power flows."""
 
     v_pu: Complexes

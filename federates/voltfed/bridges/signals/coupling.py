@@ -6,7 +6,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from voltfed.bridges.signals.signal import POWERS, Payload, Signal, named
+from voltfed.arrays import Floats
+from voltfed.bridges.signals.signal import (
+    FORECASTS,
+    HEAD_RANGE,
+    POWERS,
+    PRICES,
+    Payload,
+    Signal,
+    named,
+)
 from voltfed.errors import MessageError
 from voltfed.opendss import edits
 from voltfed.parties.grid import Grid
@@ -33,6 +42,7 @@ class Coupling:
         self._heard_ns: dict[Signal, int] = {}
         self._in_force: dict[Signal, complex] = {}
         self._pending: dict[Signal, complex] = {}
+        self._forecasts: dict[str, Floats] = {}
         self._awaited = self.inputs
         self._watched = [signal for signal in self.inputs if signal.max_gap_ns]
         self._sent_round = grid.rounds
@@ -46,15 +56,21 @@ class Coupling:
 
     def take(self, signal: Signal, payload: Payload, now_ns: int) -> None:
         """Check what has arrived, and keep it for the next power flow if it is a change."""
+        is_forecast = signal.quantity in FORECASTS
         try:
-            value = complex(signal.decode(payload)[0])
-            self._check_range(signal, value)
+            values = signal.decode(payload, None if is_forecast else 1)
+            for value in values.tolist():
+                self._check_range(signal, value)
         except MessageError as error:
             raise MessageError(
                 f"the input {self.name(signal)}, read at {now_ns / NS_PER_S:g} s: "
                 f"{payload!r:.80} {error}"
             ) from None
         self._heard_ns[signal] = now_ns
+        if is_forecast:  # the same values say something new in a later load step
+            self._forecasts[signal.quantity.removesuffix("_forecast")] = values.real * signal.gain
+            return
+        value = complex(values[0])
         self._pending.pop(signal, None)
         old, gain = self._in_force.get(signal), abs(signal.gain).sum()
         if old is None or abs(value - old) * gain > signal.deadband * max(abs(old) * gain, 1):
@@ -69,8 +85,10 @@ class Coupling:
                     f"is {v_pu:.6g} pu, outside {LEAST_PU} to {MOST_PU}; "
                     "check the signal's unit, base, scale and form"
                 )
-        elif signal.quantity == "pv_available" and ours.real < 0:
+        elif signal.quantity in ("pv_available", "sun_forecast") and ours.real < 0:
             raise MessageError("makes the available power negative; check the signal's sign")
+        elif signal.quantity == "loss_price" and ours.real < 0:
+            raise MessageError("makes the price of losses negative")
 
     def wake(self, now_ns: int) -> None:
         """Once all that has arrived is taken: report what is overdue, and set the next look."""
@@ -111,6 +129,8 @@ class Coupling:
             elif signal.quantity == "source_angle":
                 edits.set_source(plant.circuit.dss, None, math.degrees(ours[0].real))
                 plant.changed = True
+            elif signal.quantity in (*PRICES, *HEAD_RANGE):
+                plant.schedule.outside[signal.quantity] = float(ours[0].real)
             else:
                 limits[signal.quantity == "v_max"] = float(ours[0].real)
         self._in_force |= pending
@@ -122,8 +142,26 @@ class Coupling:
                     f"at or above v_max ({limits[1]:g})"
                 )
             plant.limits, plant.changed = (limits[0], limits[1]), True
-        if any(signal.quantity in POWERS for signal in pending):
+        if any(signal.quantity in (*POWERS, *PRICES, *HEAD_RANGE) for signal in pending):
             plant.refresh()
+        self._check_head_range()
+        forecasts, self._forecasts = self._forecasts, {}
+        if plant.foresight:
+            for what, values in forecasts.items():
+                plant.foresight.hear(what, values)
+
+    def _check_head_range(self) -> None:
+        """At every wake, since the side that no signal sets may follow a profile."""
+        orders = self._plant.orders
+        for name in ("head_kw", "head_kvar"):
+            low, high = getattr(orders, f"{name}_min"), getattr(orders, f"{name}_max")
+            if low > high:
+                sides = (f"{name}_min", f"{name}_max")
+                culprits = [signal for signal in self._in_force if signal.quantity in sides]
+                raise MessageError(
+                    f"the input {self.name(*culprits)} leaves the range of {name} reversed: "
+                    f"{low:g} is above {high:g}"
+                )
 
     def first_outputs(self) -> list[tuple[Signal, Payload]]:
         """For peers that need a value to start from: a power flow that is then undone."""

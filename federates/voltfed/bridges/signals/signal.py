@@ -13,16 +13,22 @@ from voltfed.bridges.signals.text import Parsed, parse_json, parse_text
 from voltfed.errors import MessageError
 
 POWERS = ("load", "pv_available", "generator")
+PRICES = ("energy_price", "loss_price")
+HEAD_RANGE = ("head_kw_min", "head_kw_max", "head_kvar_min", "head_kvar_max")
+FORECASTS = ("load_forecast", "sun_forecast", "price_forecast")
 OUTPUTS = ("head_power", "node_voltage")
 
 KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
 KVAR = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}
+PER_KWH = {"/kWh": 1.0, "/MWh": 1e-3, "$/kWh": 1.0, "$/MWh": 1e-3}
 VOLTS = {"V": 1.0, "kV": 1e3}
 RADIANS = {"deg": math.pi / 180, "rad": 1.0}
 
 _SIZES = {
     unit.lower(): (kind, size)
-    for kind, table in enumerate((KW | KVAR, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0}))
+    for kind, table in enumerate(
+        (KW | KVAR, PER_KWH, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0})
+    )
     for unit, size in table.items()
 }
 _UNSET = 1e45
@@ -86,13 +92,17 @@ class Signal:
         """Whether a peer's `unit` is one that we know, and is not the same size as this one's."""
         return _SIZES.get(unit.lower(), own := _SIZES.get(self.unit.lower())) != own
 
-    def decode(self, payload: Payload, count: int = 1) -> Complexes:
-        """(count,) an input's values, before `gain`. MessageError says what is wrong with them."""
+    def decode(self, payload: Payload, count: int | None = 1) -> Complexes:
+        """An input's values before `gain`: `count` of them, or with None, any number of scalars.
+
+        MessageError says what is wrong with them.
+        """
         numbers, notation, unit = self._parse(payload)
         if unit and (unit.lower() not in _SIZES or self.contradicts(unit)):
             raise MessageError(f"is in {unit}, but the signal's unit is {self.unit}")
         if self.type == "complex" and len(numbers) == 1:  # as HELICS may send x + 0j
             numbers = [numbers[0], 0.0]
+        count = len(numbers) if count is None else count
         if len(numbers) != (expected := count * (1 if self.form == "scalar" else 2)):
             several = f" for {count} values" if count > 1 else ""
             raise MessageError(
