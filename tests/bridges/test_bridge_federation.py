@@ -192,13 +192,6 @@ def test_commands_in_a_wrong_unit_or_sign_are_found_by_their_effect(tmp_path, fa
     assert " commands" in failure(scenario, tmp_path)
 
 
-def taps_and_limits(folder):
-    """The grid's last taps in steps, and how far its voltages are outside the limits."""
-    _, v_pu, _, taps = solves(folder / "out")[-1]
-    outside = max(max(0.95 - v, v - 1.05) for v in v_pu.values())
-    return {name: round((tap - 1) / 0.00625) for name, tap in taps.items()}, outside
-
-
 @pytest.mark.parametrize("published", [False, True])
 def test_the_model_follows_the_grids_own_regulators(tmp_path, published):
     """They have another target than the model's. With wrong taps, the losses would be absurd."""
@@ -209,7 +202,9 @@ def test_the_model_follows_the_grids_own_regulators(tmp_path, published):
     results = run(
         bridged(tmp_path, plan=plan, bridge=bridge, model={"controls": "active"}), tmp_path
     )
-    _, v_pu, head_kw, _ = solves(tmp_path / "out")[-1]
+    _, v_pu, head_kw, their_taps = solves(tmp_path / "out")[-1]
     assert_as_the_grid_had_it(results, v_pu)
     assert results.steps_frame().head_kw.iloc[-1] == approx(head_kw, rel=1e-3)
+    positions = pd.read_csv(tmp_path / "out" / "positions.csv", index_col="element").position
+    assert {name: positions[f"transformer.{name}"] for name in their_taps} == approx(their_taps)
     assert 80 < results.steps_frame().losses_kw.iloc[-1] < 150

@@ -246,3 +246,40 @@ def test_outputs_alone_change_nothing_not_even_the_regulators():
     assert log.last.tap_operations == plain.last.tap_operations > 0
     np.testing.assert_allclose(log.last.v_pu, plain.last.v_pu, atol=1e-7)
     assert log.sent["head"] == approx([plain.last.head_kw, plain.last.head_kvar], rel=1e-6)
+
+
+def test_a_price_and_the_sources_range_come_in_the_peers_units():
+    signals = [
+        {"quantity": "energy_price", "key": "lmp", "unit": "$/MWh"},
+        {"quantity": "head_kw_max", "key": "cap", "unit": "MW"},
+        {"quantity": "head_kvar_min", "key": "floor", "unit": "Mvar"},
+    ]
+    study = study_of(scenario(*signals))
+    grid = study.grid(log := Log())
+    coupling = Coupling(grid, study.signals)
+    for signal, value in zip(study.signals, (120.0, 2.5, -0.1), strict=True):
+        coupling.take(signal, [value], 0)
+    grid.act(0, [])
+    orders = grid.plant.orders
+    assert (orders.energy_price, orders.head_kw_max, orders.head_kvar_min) == approx(
+        (0.12, 2500, -100)
+    )
+    assert log.rounds[0].cost == approx(0.12 * Reference().head_kva.real, rel=1e-6)
+
+
+def test_a_signal_that_reverses_the_sources_range_is_named():
+    cap = {"quantity": "head_kw_max", "key": "cap"}
+    source = scenario(cap, limits={"head_kw": [500, 4000]})
+    with pytest.raises(MessageError, match=r"cap \(signals\[0\]\) leaves the range of head_kw rev"):
+        coupled(source, (-1, "cap", [400.0]))
+
+
+@pytest.mark.parametrize("payload", [[0.5, 0.9, 0.7], "[0.5, 0.9, 0.7]"])
+def test_a_forecast_is_a_list_of_any_length(payload):
+    tables = {"control": {"method": "newton", "horizon": "30s"}, "forecast": {"load": "signal"}}
+    study = study_of(scenario({"quantity": "load_forecast", "key": "f"}, **SERIES, **tables))
+    grid = study.grid(Log())
+    Coupling(grid, study.signals).take(study.signals[0], payload, 0)
+    grid.act(0, [])
+    load = study.circuit.names.index("load.671")
+    assert -grid.plant.outlook().nominal[:, load, 0] == approx([1155, 0.9 * 1155, 0.7 * 1155])

@@ -28,9 +28,11 @@ from voltfed_runner.study.selection import select_nodes
 DEADBAND = 1e-6
 _CLASSES = {"load": "load", "pv_available": "pvsystem", "generator": "generator"}
 _OWN_KEYS = re.compile(
-    r"grid/(clock|topics|link/(cc|rc\d+))|cc/(status|rc\d+/(down|model))"
-    r"|grid/(cc|rc\d+)/(voltages|flows|devices|conditions|admittance|orders|outlook|primitives)"
-    r"|(cc|rc\d+)/(setpoints|duals|prices|multipliers|positions|topics|up|totals|link/(grid|cc|rc\d+))"
+    r"grid/(clock|topics|commands|link/(cc|rc\d+))|cc/status|(cc|rc\d+)/rc\d+/(down|model)"
+    r"|grid/(cc|rc\d+)/(voltages|flows|devices|conditions|admittance)"
+    r"|grid/(cc|rc\d+)/(orders|outlook|primitives|positions)"
+    r"|(cc|rc\d+)/(setpoints|positions|duals|prices|multipliers|plan)"
+    r"|(cc|rc\d+)/(topics|up|totals|link/(grid|cc|rc\d+))"
 )
 
 

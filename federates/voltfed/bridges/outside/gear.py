@@ -54,6 +54,14 @@ class Gear:
         pairs = zip(self._stepped, self.values().tolist(), strict=True)
         return np.array([each.nearest(value) for each, value in pairs], np.int64)
 
+    def reported(self, values: Floats, positions: Ints) -> Floats:
+        """A record's `values`, one for each element of the plant's, moved to `positions` (G,)."""
+        by_name = dict(zip(self._plant.all_positions(), values.tolist(), strict=True))
+        for each, position in zip(self._stepped, positions.tolist(), strict=True):
+            if each.nearest(by_name[each.name]) != position:
+                by_name |= dict.fromkeys(each.elements, float(each.values[position]))
+        return np.array(list(by_name.values()))
+
     def doubt(self, which: int, value: float) -> str | None:
         """Why a published value is none of an element's positions, if it is not."""
         values = self._stepped[which].values

@@ -1,18 +1,21 @@
 """The party that stands in the grid's place, between the controllers and an outside grid."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from voltfed.arrays import Complexes
 from voltfed.bridges.outside.commands import Commands
 from voltfed.bridges.outside.correction import Correction
 from voltfed.bridges.outside.follower import Follower, ReadingRecord
 from voltfed.bridges.outside.gear import Gear
-from voltfed.bridges.outside.history import History, Solve
+from voltfed.bridges.outside.history import Estimate, History, Solve
 from voltfed.bridges.outside.measurements import Measurements
 from voltfed.bridges.outside.wiring import Wiring
 from voltfed.bridges.signals.signal import Payload, Signal
 from voltfed.errors import MessageError, RunError
 from voltfed.parties.grid import Grid
+from voltfed.parties.records import StepRecord
+from voltfed.parties.reporter import Record
 from voltfed.protocol import topics
 from voltfed.protocol.messages import Tick
 from voltfed.protocol.party import Packet
@@ -73,7 +76,7 @@ class Bridge:
         """The controllers have judged the model's last round."""
         self.wake_ns: int | None = 0
         plant.adjust, history.estimate = self._corrected, self._correction.estimate
-        history.revise = lambda record, found: model.reporter.revised(record, *found)
+        history.revise = self._revised
         if plant.step_ns:
             ahead_ns = 2 * max(self._pace.period_ns, self._timing.period_ns) + self._pace.lag_ns
             model.reporter.steps_kept += ahead_ns // plant.step_ns
@@ -94,6 +97,12 @@ class Bridge:
             correction_pu,
         )
         return v_pu + correction_pu
+
+    def _revised(self, record: Record, found: Estimate) -> Record:
+        record = self.model.reporter.revised(record, found.v_pu, found.head_kva, found.moved)
+        if isinstance(record, StepRecord) and record.positions is not None:
+            return replace(record, positions=self._gear.reported(record.positions, found.positions))
+        return record
 
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         self._inbox += inbox

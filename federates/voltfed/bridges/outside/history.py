@@ -41,6 +41,7 @@ class Estimate(NamedTuple):
     v_pu: Complexes
     head_kva: complex
     moved: Moved
+    positions: Ints
 
 
 @dataclass
