@@ -1,7 +1,14 @@
-"""PV curtailment by distopf's OPF and by the default method, each answer replayed in OpenDSS."""
+"""PV curtailment by distopf's OPF and by the default method, each answer replayed in OpenDSS.
+
+Usage: python -m benchmarks.distopf [linear|nonlinear] [NODES]
+
+Its linear model minimises squared curtailment. Its nonlinear model, under the ipopt program,
+minimises the curtailment itself. The default method is given the same cost in each case.
+"""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,7 +26,7 @@ from voltfed_runner.reproduce.runs import replay
 
 PYTHON = "DISTOPF_PYTHON"
 """Names the interpreter that has distopf, if this one does not."""
-COLUMNS = ("Solver", "Time, s", "Cost, kW²", "Curtailed, kW", "Highest, pu", "Violation, pu")
+COLUMNS = ("Solver", "Time, s", "Cost", "Curtailed, kW", "Highest, pu", "Violation, pu")
 NODES, SOURCE_PU, PV_RATIO = 300, 1.03, 2.5
 
 
@@ -53,23 +60,32 @@ def _python(*arguments: object, cwd: str) -> subprocess.CompletedProcess[str]:
 
 
 def measure(quick: bool) -> Outcome:
+    notes = [*compare("linear", NODES, 1 if quick else 3).notes]
+    if shutil.which("ipopt"):
+        return Outcome(notes=[*notes, *compare("nonlinear", NODES, 1).notes])
+    return Outcome(notes=[*notes, "distopf's nonlinear model is skipped: ipopt is not on PATH."])
+
+
+def compare(model: str, nodes: int, repeats: int) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         absent = "import importlib.util as u; raise SystemExit(not u.find_spec('distopf'))"
         if _python("-c", absent, cwd=scratch).returncode:
             how = f"`pip install distopf`, here or for the interpreter that {PYTHON} names"
             return Outcome(notes=[f"distopf is skipped: it needs {how}."])
-        scenario = write_case(NODES, Path(scratch))
+        scenario = write_case(nodes, Path(scratch))
+        if model == "nonlinear":
+            scenario["devices"][0] |= {"weight": 0, "price": 1.0}
         study, path = study_of(scenario), Path(scratch, "answer.json")
         buses = [study.feeder.buses[bus] for bus in study.feeder.injections.bus[study.devices]]
         answers: dict[str, Floats] = {}
 
         def theirs() -> dict[str, float]:
             script = Path(__file__).with_name("distopf_solve.py")
-            done = _python(script, scenario["feeder"]["master"], path, cwd=scratch)
+            done = _python(script, scenario["feeder"]["master"], path, model, cwd=scratch)
             if done.returncode:
                 raise RunError(f"distopf failed: {done.stderr.strip().rpartition(chr(10))[2]}")
             found = json.loads(path.read_text(encoding="utf-8"))
-            name = f"distopf {found['version']}"
+            name = f"distopf {found['version']}, {model}, {nodes:,} nodes"
             answers[name] = np.array([(found["p_kw_by_bus"][bus], 0.0) for bus in buses])
             return {name: found["seconds"]}
 
@@ -78,7 +94,7 @@ def measure(quick: bool) -> Outcome:
             answers["the default"] = run.last.setpoints
             return {"the default": run.total_s}
 
-        seconds = interleave(1 if quick else 3, theirs, ours)
+        seconds = interleave(repeats, theirs, ours)
     plant, rows = study.plant, []
     for name, setpoints in {"no control": plant.fleet.state.preferred, **answers}.items():
         v_pu = replay(study, setpoints)
@@ -93,3 +109,8 @@ def measure(quick: bool) -> Outcome:
             ]
         )
     return Outcome(notes=[markdown(COLUMNS, rows)])
+
+
+if __name__ == "__main__":
+    which, size = [*sys.argv[1:], *["nonlinear", NODES][len(sys.argv) - 1 :]]
+    print(*compare(str(which), int(size), 1).notes)

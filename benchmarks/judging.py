@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from benchmarks.reference import Case, Replayed, replay
-from benchmarks.reference.optimum import Optimum, Problem
 from voltfed_runner import Results, run
+
+if TYPE_CHECKING:
+    from benchmarks.reference.optimum import Optimum
 
 SHARED = Path(__file__).resolve().parents[2] / "shared/feeders"
 QUIET = {"output.explain": False}
@@ -31,7 +33,7 @@ class Judged:
     steps: list[Replayed]
     cost: float
     """Of the replay, over all periods."""
-    best: Optimum
+    best: "Optimum"
 
     @property
     def gap(self) -> float:
@@ -52,9 +54,11 @@ class Judged:
 
 
 def judge(
-    scenario: dict[str, Any], overrides: dict[str, Any] | None = None, best: Optimum | None = None
+    scenario: dict[str, Any], overrides: dict[str, Any] | None = None, best: "Optimum | None" = None
 ) -> Judged:
     """Run a scenario, replay it, and find the optimum at its last positions, unless given."""
+    from benchmarks.reference.optimum import Problem  # It needs casadi, which a replay does not.
+
     results = run(scenario, overrides=QUIET | (overrides or {}))
     case = Case(scenario, results.nodes)
     steps = replayed(case, results)

@@ -106,6 +106,7 @@ class Reporter:
             paid = solved and self._paid.any()
             self._device_cost = plant.fleet.cost(self._setpoints)[self._paid].sum() if paid else 0.0
         cost = self._device_cost
+        cost += self._wear()
         if solved and self._own_costs:
             self._own_costs = self._assessor.own_costs()
             cost += sum(self._own_costs.values())
@@ -113,6 +114,11 @@ class Reporter:
             cost += self._network_cost(plant.v_pu, plant.circuit.head_kva())
         self.rounds += 1
         self._observer.round(RoundRecord(self.rounds, step, time_ns / NS_PER_S, v_pu, float(cost)))
+
+    def _wear(self) -> float:
+        if "wear" not in self._info.cost_terms:
+            return 0.0
+        return float(self._plant.envelope.wear_price @ self._setpoints[:, 0].clip(0))
 
     def _network_cost(self, v_pu: Complexes, head_kva: complex) -> float:
         orders, losses_kw = self._plant.orders, 0.0
@@ -180,6 +186,8 @@ class Reporter:
             away_kw = abs(self._setpoints - self._preferred)[:, 0]
             costs["price"] = float(plant.fleet.state.price @ away_kw)
             costs["quadratic"] = max(costs["quadratic"] - costs["price"], 0.0)
+        if "wear" in costs:
+            costs["wear"] = self._wear()
         if "moves" in costs:
             before, self._positions = self._positions, self._decided_positions()
             each = [own.move_cost for own in plant.stepped]

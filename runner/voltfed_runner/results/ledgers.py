@@ -11,8 +11,6 @@ from voltfed_runner.results.parquet import Columns
 
 OVERLOAD = 1.001
 """A branch is overloaded above this share of its rating, as a limit is met within 0.1%."""
-SHORT_KWH = 0.01
-"""A vehicle that lacks less than this has left charged."""
 MOST_LISTED = 100
 """Of the limits and the departures that summary.json names. The tables have them all."""
 
@@ -117,7 +115,7 @@ class Ledgers:
         if info.forecast:
             summary["forecast"] = dict(info.forecast)
         if self.departures:
-            short = [row for row in self.departures if row.lacking_kwh > SHORT_KWH]
+            short = [row for row in self.departures if row.lacking_kwh > 0]
             short.sort(key=lambda row: -row.lacking_kwh)
             summary["vehicles"] = {
                 "departures": len(self.departures),

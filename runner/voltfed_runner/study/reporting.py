@@ -107,6 +107,7 @@ def _cost_terms(scenario: Scenario, plant: Plant) -> tuple[str, ...]:
     used = {
         "quadratic": True,
         "price": plant.fleet.state.price.any(),
+        "wear": plant.envelope.wear_price.any(),
         "energy": cost.energy_price != 0 or "energy_price" in signals,
         "losses": cost.loss_price != 0 or "loss_price" in signals,
         "demand": cost.demand_charge and scenario.time,
