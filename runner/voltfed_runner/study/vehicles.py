@@ -73,8 +73,8 @@ def vehicle_notes(vehicles: list[Vehicle], scenario: Scenario) -> list[str]:
     sessions = [(vehicle, session) for vehicle in vehicles for session in vehicle.sessions]
     managed = sum(vehicle.managed for vehicle in vehicles)
     notes = [
-        f"Vehicles: {len(sessions):,} sessions need {sum(s.kwh for _, s in sessions):,.0f} kWh; "
-        f"{managed:,} vehicles follow the plan, and {len(vehicles) - managed:,} charge on arrival."
+        f"Vehicles: {managed:,} following the plan, and {len(vehicles) - managed:,} charging on "
+        f"arrival; their sessions need {sum(s.kwh for _, s in sessions):,.0f} kWh."
     ]
     short = []
     for vehicle, session in sessions:
@@ -88,7 +88,7 @@ def vehicle_notes(vehicles: list[Vehicle], scenario: Scenario) -> list[str]:
         notes.append(f"Even at the charger's full rating, {'; '.join(short[:_MOST_NAMED])}{more}.")
     end_s = scenario.time.duration if scenario.time else 0
     if late := sum(session.departure_s > end_s for _, session in sessions):
-        notes.append(f"{late:,} of the sessions end after the run does, and are not judged.")
+        notes.append(f"Sessions that end after the run does, and so are not judged: {late:,}.")
     return notes
 
 
