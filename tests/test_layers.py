@@ -41,7 +41,7 @@ def test_help_needs_no_numerical_stack():
 
 def test_controllers_load_no_opendss_and_no_plotting(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
-    monkeypatch.setenv("VOLTFED_NO_FORK", "1")
+    monkeypatch.setenv("VOLTFED_FORK", "0")
     overrides = {"regions.count": 1, "output.report": False}
     assert run("ieee13", tmp_path, overrides=overrides, in_process=False).status == "converged"
     grid, cc, rc = (loaded((tmp_path / f"{n}.log").read_text()) for n in ("grid", "cc", "rc1"))
@@ -54,3 +54,23 @@ def test_controllers_load_no_opendss_and_no_plotting(tmp_path, monkeypatch):
 def loaded(log):
     """The packages in the output of ``-X importtime``."""
     return set(re.findall(r"^import time:.*\| +(\w+)", log, re.MULTILINE))
+
+
+USES_HELICS = """
+import helics, voltfed_runner
+info = helics.helicsCreateFederateInfo()
+info.core_type, info.core_init = "inproc", "--autobroker"
+helics.helicsCreateValueFederate("mine", info).disconnect()
+settings = {"control.method": "none"}
+print(voltfed_runner.run("ieee13", overrides=settings, in_process=False).rounds)
+"""
+
+
+def test_a_program_that_has_used_helics_itself_can_start_a_federation(monkeypatch):
+    monkeypatch.delenv("VOLTFED_FORK")
+    assert subprocess.check_output([sys.executable, "-c", USES_HELICS], timeout=90).strip() == b"1"
+
+
+def test_the_launcher_leaves_helics_unloaded_until_it_has_decided_to_fork():
+    script = "import sys, voltfed_runner.cli, voltfed_runner.api; sys.exit('helics' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -128,6 +128,12 @@ def test_only_the_feeders_that_did_not_finish_are_resumed(tmp_path, stopped, in_
             overrides={"federation": {}})  # fmt: skip
     written = (out / done / "summary.json").read_bytes()
 
+    model = tmp_path / f"{done or 'north'}.dss"
+    model.write_text(LINE.replace("1300", "1400"))
+    with pytest.raises(InputError, match=f"{model.name} .* has changed"):
+        api.run(main, out, resume=True)
+    model.write_text(LINE)
+
     options = ["--in-process"] * in_process
     outcome = voltfed("run", main, "--out", out, "--resume", *options)
     assert outcome.status == 0, outcome.err

@@ -154,7 +154,7 @@ def _write_feeder(
     try:
         with writing(home / FOLDER):
             draft.mkdir(parents=True)
-            copies = write_inputs(member.study.scenario, draft)
+            copies = write_inputs(member.study, draft)
             for spec in member.study.controllers:
                 spec.save(draft / f"{spec.name}.npz")
             hub = layout.system.hub if HUB in layout.system.parties(member) else None

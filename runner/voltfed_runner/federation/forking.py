@@ -12,30 +12,39 @@ import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
-import psutil
-
-NO_FORK = "VOLTFED_NO_FORK"
-"""With this variable set, every process starts as runner.json says."""
+FORK = "VOLTFED_FORK"
+"""At 0, every process starts as runner.json says. At 1, a program that imports HELICS vouches
+that it has made no core or broker."""
 
 
 def can_fork() -> bool:
     """A fork gets only the thread that made it, so no other may be one that it would need.
 
     That rules out other Python threads, which may hold locks, and a HELICS that has been used in
-    this process: ZeroMQ's threads outlast a federation, and a tcp core has a socket.
+    this process, whose objects would wait for threads that are gone. HELICS cannot be asked about
+    that, so it counts as used if the program has imported it.
     """
-    if sys.platform != "linux" or os.environ.get(NO_FORK):
+    choice = os.environ.get(FORK)
+    if sys.platform != "linux" or choice == "0":
+        return False
+    if choice != "1" and not _first_to_import_helics():
         return False
     if threading.enumerate() != [threading.current_thread()]:
         return False
-    with suppress(OSError, psutil.Error):
+    with suppress(OSError):  # ZeroMQ's threads outlast a federation
         names = (path.read_text() for path in Path("/proc/self/task").glob("*/comm"))
-        uses_zmq = any(name.startswith("ZMQ") for name in names)
-        return not uses_zmq and not psutil.Process().net_connections("tcp")
+        return not any(name.startswith("ZMQ") for name in names)
     return False
+
+
+@cache
+def _first_to_import_helics() -> bool:
+    """As of the first launch, since the launcher then imports it for its forks."""
+    return "helics" not in sys.modules
 
 
 class Fork:

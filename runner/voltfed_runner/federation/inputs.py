@@ -6,25 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from voltfed.errors import InputError
-from voltfed.opendss.loading import copy_model
 from voltfed_runner.results.files import read_json, write_json
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.paths import input_files, with_paths
+from voltfed_runner.study import Study
 
 _SCENARIO = "scenario.json"
 
 
-def write_inputs(scenario: Scenario, folder: Path) -> dict[str, str]:
+def write_inputs(study: Study, folder: Path) -> dict[str, str]:
     """Put the scenario in `folder` with the files that it names; returns where each went."""
-    copies, files = {}, input_files(scenario)
+    copies, files = {}, input_files(study.scenario)
     if master := files.pop("feeder.master", None):
-        copy = copy_model(master, scenario.feeder.commands, folder / "model")
+        copy = study.copy_model(folder / "model")
         copies[str(master)] = copy.relative_to(folder).as_posix()
     for number, file in enumerate(dict.fromkeys(files.values()), 1):
         name = copies[str(file)] = f"files/{number}/{file.name}"
         (folder / name).parent.mkdir(parents=True)
         shutil.copyfile(file, folder / name)
-    write_json(folder / _SCENARIO, scenario.model_dump(mode="json"))
+    write_json(folder / _SCENARIO, study.scenario.model_dump(mode="json"))
     return copies
 
 

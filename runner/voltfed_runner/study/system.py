@@ -23,6 +23,7 @@ from voltfed_runner.results.folder import PARQUET, SCENARIO
 from voltfed_runner.scenario.loading import load_scenario
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.assembly import Study
+from voltfed_runner.study.inputs import require_unchanged
 from voltfed_runner.study.sharing import hub_spec, require_in_step
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ class System:
     def _add(self, scenario: Scenario, folder: str, prefix: str, out: Path | None) -> None:
         stored, place = scenario.model_dump(mode="json"), f"{folder}: " if folder else ""
         if out and len(self.folders) > 1 and has_finished(out, stored):
-            Study(scenario, stored_inputs(out) or None)
+            require_unchanged(Study(scenario).inputs, stored_inputs(out))
             self.notes.append(f"{place}This feeder had finished, and is not run again.")
             return
         study = Study(scenario, load_checkpoint(out, stored) if out else None)
