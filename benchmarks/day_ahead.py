@@ -19,34 +19,38 @@ from benchmarks.table import COLUMNS, Outcome, Ratio, interleave, markdown
 from voltfed.parties.records import StepRecord
 
 STORES = {
-    "ieee13": [("675", 300, 1200), ("611", 100, 400), ("634", 100, 300)],
-    "ieee123": [("65", 200, 800), ("83", 200, 800), ("114", 100, 400), ("49", 200, 600)],
+    "ieee13": [("675", 3, 300, 1200), ("611.3", 1, 100, 400), ("671", 3, 100, 300)],
+    "ieee123": [("65", 3, 200, 800), ("83", 3, 200, 800), ("114.1", 1, 100, 400)],
 }
-"""A bus, kW and kWh."""
-EVENING = {"ieee13": (1.15, 0.947), "ieee123": (1.5, 0.96)}
-"""A load scale and a lowest voltage at which kvar alone cannot hold the evening's peak."""
+"""A bus, phases, kW and kWh."""
+EVENING_PU = {"ieee13": 0.944, "ieee123": 0.966}
+"""A limit that the evening's peak breaks. The stores then give no kvar, so they must keep energy
+through the dearest hours."""
 
 
 def scenario(feeder: str, steps: int = 24, evening: bool = False, days: int = 1) -> dict[str, Any]:
-    """A synthetic day. Energy is dearest from 14:00 to 18:00, and the load peaks at 20:30."""
-    load_scale, v_min = EVENING[feeder] if evening else (1.0, 0.85)
+    """A synthetic day. Energy is dearest from 16:00 to 20:00, and the load peaks at 20:30."""
     hour = (np.arange(steps) + 0.5) * 24 / steps
     load = (
         0.4 + 0.2 * np.exp(-(((hour - 12) / 5) ** 2)) + 0.55 * np.exp(-(((hour - 20.5) / 2) ** 2))
     )
-    price = np.where((hour > 14) & (hour < 18), 0.3, np.where(hour < 6, 0.06, 0.12))
+    price = np.where((hour > 16) & (hour < 20), 0.3, np.where(hour < 6, 0.06, 0.12))
     shape = f"new loadshape.day npts={steps} interval={24 / steps} mult={load.round(4).tolist()}"
-    stores = [{"bus": b, "kw": kw, "kwh": kwh, "idling": 0.005} for b, kw, kwh in STORES[feeder]]
+    stores = [
+        f"new storage.s{k} bus1={bus} phases={phases} kv={4.16 if phases > 1 else 2.4} kwrated={kw} "
+        f"kva={kw} kwhrated={kwh} %stored=50 %reserve=10 %effcharge=95 %effdischarge=93 "
+        f"%idlingkw=0.5 vminpu=0.8{' kvarmax=0 kvarmaxabs=0' * evening}"
+        for k, (bus, phases, kw, kwh) in enumerate(STORES[feeder])
+    ]
     return {
         "feeder": {
             "name": feeder,
             "controls": "off",
-            "load_scale": load_scale,
+            "constant_power": evening,
             "source_pu": 1.03,
-            "commands": [shape, "batchedit load..* daily=day"],
-            "storage": stores,
+            "commands": [shape, "batchedit load..* daily=day", *stores],
         },
-        "limits": {"v_min": v_min, "v_max": 1.06},
+        "limits": {"v_min": EVENING_PU[feeder] if evening else 0.85, "v_max": 1.06},
         "cost": {"energy_price": price.tolist() * days},
         "devices": [{"match": "storage.*", "weight": 0, "price": 0.005, "final_charge": 0.5}],
         "control": {"horizon": "24h"},
