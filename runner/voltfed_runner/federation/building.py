@@ -99,12 +99,11 @@ def _network(table: Federation, port: int) -> Network:
 def _networks(table: Federation, port: int) -> dict[str, Network]:
     """By host, how its federates reach their broker. Each further host has a broker of its own."""
     root = _network(table, port)
-    return {"": root} | {
-        host.name: replace(
-            root, broker=host.address, interface=host.address, port=host.port or port
-        )
-        for host in table.hosts
-    }
+    networks, below = {"": root}, replace(root, parent=(root.broker, port))
+    for host in table.hosts:
+        address, own_port = host.address, host.port or port
+        networks[host.name] = replace(below, broker=address, interface=address, port=own_port)
+    return networks
 
 
 def _check_ours(folder: Path) -> None:
@@ -234,13 +233,12 @@ def _write_supervision(layout: Layout, host: str, network: Network, folder: Path
     _write_config(folder / f"{label}.json", monitor)
     if table.broker and not host:
         return
-    root = _network(table, table.port or DEFAULT_PORTS[table.core])
     below = [] if host else [seat for seat in layout.seats if seat.host]
     broker = Config(
         role="broker",
         label=on_host(host, BROKER),
         host=host,
-        network=replace(network, parent=(root.broker, root.port)) if host else network,
+        network=network,
         members={seat.label: seat.federates for seat in layout.on(host)},
         elsewhere=[name for seat in below for name in seat.federates],
         wait_for=0 if host else table.wait_for,

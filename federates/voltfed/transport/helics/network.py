@@ -48,11 +48,11 @@ class Network:
     silence_s: float = 30.0
     wait_s: float | None = None
     parent: tuple[str, int] | None = None
-    """For the broker of a further host: the host and the port of the root broker."""
+    """On a further host, which has a `broker` of its own: the host and the port of the root broker."""
 
     @property
     def address(self) -> str:
-        """Of the broker that this process joins, or of the root broker itself."""
+        """Of the root broker, without which no other lets a federate join."""
         host, port = self.parent or (self.broker, self.port)
         return f"{host}:{port}"
 
