@@ -72,7 +72,15 @@ def by_days(channels, times=TIMES):
     return [["meter", "channel", "ReadDate", *(t.time() for t in times), "Total"], *shuffled(rows)]
 
 
-LAYOUTS = [by_columns, by_readings, by_channels, by_days]
+def by_long_days(channels, times=TIMES):
+    headings = [f"{when:%H:%M} {name}" for name in channels for when in times]
+    rows = [
+        [m, times[0].date(), *np.ravel([f(p) for f in channels.values()])] for m, p in KW.items()
+    ]
+    return [["Zähler", "Tag", *headings], *rows]
+
+
+LAYOUTS = [by_columns, by_readings, by_channels, by_days, by_long_days]
 
 
 def shuffled(rows):
@@ -194,10 +202,16 @@ ONE_METER = {
     + [["MAC01", a, e] for a, _, e in MILL[:3]]
     + [["LCLid", "DateTime", "KWH/hh (per half hour) "]]
     + [["MAC01", a, e] for a, _, e in MILL[1:]],
+    "letters and a footer": [["meter", "date", "time", "direction", "kWh"]]
+    + [
+        [9, f"{a:%Y%m%d}", f"{a:%H%M}", *way]
+        for a, _, e in MILL
+        for way in (("I", e + 1), ("E", 1))
+    ]
+    + [[], ["(8 rows affected)"]],
     "late by seconds": [["meter", "time", "kwh"]]
     + [[9, a + timedelta(seconds=3 * k), e] for k, (a, _, e) in enumerate(MILL)],
-    "two rows of headings": [["", "M9", ""], ["time", "kWh", "kWh"][:2]]
-    + [[a, e] for a, _, e in MILL],
+    "a row above the header": [["", "M9"], ["time", "kWh"]] + [[a, e] for a, _, e in MILL],
 }
 
 
@@ -213,6 +227,7 @@ def test_one_meters_download_serves_the_matched_element(read, form):
     [
         "time,mill,,dairy,\n,kW,kvar,kW,kvar",
         ",mill,,dairy,\ntime,kW,kvar,kW,kvar",
+        "Meter,mill,mill,dairy,dairy\nUnit,kW,kvar,kW,kvar\nTimestamp,,,,",
         "time,mill_kw,mill_kvar,Load.Dairy.P,Load.Dairy.Q",
         "time,kW mill,kvar mill,dairy active power [kW],dairy reactive power",
         "time,mill (k W),mill (k var),dairy kilowatts,dairy (kVAr),dairy export (kW)",

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from voltfed.arrays import Bools, Floats, Ints
 from voltfed.errors import InputError
-from voltfed_runner.profiles.channels import read_channel
+from voltfed_runner.profiles.channels import read_channel, read_direction
 from voltfed_runner.profiles.layout import Intervals, Rows
 from voltfed_runner.profiles.matching import Matching, match_meters
 from voltfed_runner.profiles.meters import Directory, plain_name
@@ -72,28 +72,27 @@ def read_by_rows(
     values, present = _scatter(place, streams, layout, stamps, spec)
 
     # From here on a row of `values` is a series, and `cell_of` leads back to its stream and column.
-    columns = [layout.values[0]] if layout.intervals else layout.values
+    per_row = len(layout.intervals.since_midnight_s) if layout.intervals else 1
     cell_of = {
-        _series(names, column, layout, spec): (stream, at)
-        for at, column in enumerate(columns)
+        _series(names, at, layout, spec): (stream, at)
+        for at in range(len(layout.values) // per_row)
         for stream, names in enumerate(streams)
     }
     slots = np.arange(len(times_s))
     if layout.intervals:
+        by_day = values.reshape(-1, per_row, *present.shape).transpose(0, 2, 3, 1)
+        values = by_day.reshape(*by_day.shape[:2], -1)
         times_s, slots = _day_slots(clock, times_s, layout.intervals, values, spec)
-        values = values.transpose(1, 2, 0).reshape(1, len(streams), -1)[:, :, slots]
-        present = present[:, slots // len(layout.values)]
+        values, present = values[:, :, slots], present[:, slots // per_row]
     has_values = ~np.isnan(np.fmax.reduce(values, axis=2))
     offered = [one for one, (stream, at) in cell_of.items() if has_values[at, stream]]
     matching = match_meters(head, offered or list(cell_of), directory, spec, by_rows=True)
 
     def error_at(own: Ints, first: Series, at: int, one: Series | None, problem: str) -> InputError:
         stream, column = cell_of[one or first]
-        time = slots[own[at]]
-        if layout.intervals:
-            time, column = divmod(time, len(layout.values))
+        time, interval = divmod(slots[own[at]], per_row)
         is_value = one or layout.intervals
-        where = layout.values[column] if is_value else layout.clock[-1]
+        where = layout.values[column * per_row + interval] if is_value else layout.clock[-1]
         return place.error(stream, time, where, f"for {(one or first).label}, {problem}")
 
     alike = defaultdict(list)
@@ -168,16 +167,19 @@ def _streams(blocks: list[_Block], keys: Sheet, layout: Rows) -> list[tuple[str,
     return list(streams)
 
 
-def _series(names: tuple[str, ...], column: Column, layout: Rows, spec: Profile) -> Series:
+def _series(names: tuple[str, ...], at: int, layout: Rows, spec: Profile) -> Series:
+    """A stream's `at`-th column of values, or its `at`-th day's worth of columns."""
     meter, *words = names
-    channel = read_channel(
-        layout.intervals.words if layout.intervals else column.heading, spec.channels
-    )
+    headings = layout.intervals.words if layout.intervals else [c.heading for c in layout.values]
+    channel = read_channel(headings[at].strip(), spec.channels)
+    for column, word in zip(layout.channels, words, strict=True):
+        if column.words & {"direction", "flow"}:
+            channel = channel.then(read_direction(word))
     for word in sorted(words, key=spec.channels.__contains__):  # the scenario has the last word
         channel = channel.then(read_channel(word, spec.channels))
     parts = [f'meter "{meter}"'] * bool(meter) + [f'channel "{word}"' for word in words if word]
-    if not layout.intervals and (len(layout.values) > 1 or not parts):
-        parts.append(f"column {column.label}")
+    if len(headings) > 1 or not (parts or layout.intervals):
+        parts.append(f'column "{headings[at].strip()}"')
     return Series(meter, channel, ", ".join(parts) or "the meter")
 
 
@@ -311,7 +313,7 @@ def _day_slots(
         lengths_s = localised_s(days_s + DAY_S, spec.timezone)[0] - midnights_s
         times_s = (midnights_s[:, None] + since_s).ravel()
     beyond = (since_s - since_s[0] >= lengths_s[:, None]).ravel()
-    filled = (np.nan_to_num(values) != 0).any(axis=1).T.ravel()
+    filled = (np.nan_to_num(values) != 0).any(axis=(0, 1))
     if (beyond & filled).any():
         day, at = divmod(int((beyond & filled).argmax()), len(since_s))
         problem = f"the day {{cell}} has ended before its column {intervals.columns[at].label}"

@@ -46,6 +46,7 @@ class Channel:
         return self.quantity is not Quantity.OTHER and bool(self.quantity or self.flow)
 
 
+_DIRECTIONS = dict.fromkeys("id+", Flow.IMPORT) | dict.fromkeys("er-", Flow.EXPORT)
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
 _UNITS = {"w": Quantity.REAL, "var": Quantity.REACTIVE, "va": Quantity.APPARENT}
 _UNIT = re.compile(r"(k|m|)(?:ilo|ega)?(w|var|va)(?:att)?s?(h|hr|hours?)?")
@@ -54,25 +55,26 @@ _SPACED_UNIT = (
 )
 _OBIS = re.compile(r"(?:1-\d+:)?([1-4])\.(?:[589]|29)\.\d+(?:\*\d+)?")
 _WORDS: dict[str, dict[str, Any]] = {
-    # E, B, Q and K are Australia's stream suffixes; GC, CL and GG are Ausgrid's categories.
+    # E1, B1, Q1 and K1 are Australia's stream suffixes, GC, CL and GG are Ausgrid's categories,
+    # and AI, AE, RI and RE are Britain's measurement quantities.
     r"import(ed|s)?|imp|delivered|del|consum(ption|ed|o)|usage|forward|fwd|supply|bezug|verbrauch"
-    r"|consommation|soutirage|afname|a\+|p\+|e\d|gc|cl": {"flow": Flow.IMPORT},
+    r"|consommation|soutirage|afname|in|fromgrid|ai|a\+|p\+|e\d|gc|cl": {"flow": Flow.IMPORT},
     r"export(ed|s)?|exp|received|rec|rcvd|generat(ion|ed)|surplus|production|produced|reverse|rev"
-    r"|feedin|einspeisung|injection|injectie|a-|p-|b\d|gg": {"flow": Flow.EXPORT},
+    r"|feedin|einspeisung|injection|injectie|out|togrid|ae|a-|p-|b\d|gg": {"flow": Flow.EXPORT},
     r"net": {"flow": Flow.NET},
-    r"lag(ging)?|inductive|[rq]\+|q1": {"flow": Flow.IMPORT, "quantity": Quantity.REACTIVE},
-    r"lead(ing)?|capacitive|[rq]-|k1": {"flow": Flow.EXPORT, "quantity": Quantity.REACTIVE},
+    r"lag(ging)?|inductive|[rq]\+|q1|ri": {"flow": Flow.IMPORT, "quantity": Quantity.REACTIVE},
+    r"lead(ing)?|capacitive|[rq]-|k1|re": {"flow": Flow.EXPORT, "quantity": Quantity.REACTIVE},
     r"reactive|q|blind(leistung|arbeit|energie)|réactive|reactiva": {"quantity": Quantity.REACTIVE},
     r"active|real|p|wirk(leistung|arbeit|energie)|activa": {"quantity": Quantity.REAL},
     r"pf|powerfactor|cosphi|cosφ": {"quantity": Quantity.FACTOR},
     r"apparent": {"quantity": Quantity.APPARENT},
     r"ignore|volts?|voltage|kv|\(v\)|amps?|current|\(a\)|hz|frequency|temp(erature)?|cost|price"
     r"|charge|quality|status|flag": {"quantity": Quantity.OTHER},
-    r"power|energy|demand|interval|reading|value|total|avg|average|mean": {},
+    r"power|energy|demand|interval|reading|value|meter|total|avg|average|mean": {},
 }
 _TOKEN = re.compile(
     rf"{_OBIS.pattern}|{_SPACED_UNIT}(?![^\W_])"
-    r"|[(\[][va][)\]]|^v$|power[ _]?factor|cos[ _(]*(?:phi|φ)|feed[ _-]?in"
+    r"|[(\[][va][)\]]|^v$|power[ _]?factor|cos[ _(]*(?:phi|φ)|feed[ _-]?in|(?:from|to)[ _]?grid"
     r"|(?<![^\W_])[aprq][-+](?![^\W_])|[^\W_]+?(?=k(?:w|var)h?(?![^\W_]))|[^\W_]+"
 )
 
@@ -89,6 +91,11 @@ def read_channel(text: str, stated: Mapping[str, str] = {}) -> Channel:
     flows = [flow for flow in Flow if any(word.flow is flow for word in said)]
     quantity = quantities[-1] if quantities else None
     return replace(channel, quantity=quantity, flow=flows[-1] if flows else None)
+
+
+def read_direction(cell: str) -> Channel:
+    """A letter in a column of directions: import or delivered, export or received."""
+    return Channel(flow=_DIRECTIONS.get(cell))
 
 
 def check_stated(stated: Mapping[str, str]) -> None:

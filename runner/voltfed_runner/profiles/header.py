@@ -23,7 +23,7 @@ SAMPLE = 200
 
 _BLANK = CUT + " \t\xa0"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale?)\W*", re.IGNORECASE)
-_CLOCK_HEADING = re.compile(r"\d\d?:\d\d(:00)?( ?[ap]m)?", re.IGNORECASE)
+_CLOCK_HEADING = re.compile(r"\D*\d\d?:\d\d.*")
 _TIME_MENTION = re.compile(r"(?i:(?<![a-z])(date|time|day|datum)(?![a-z]))|[a-z](Date|Time|Day)")
 
 
@@ -57,7 +57,7 @@ class Header:
         return self.sheet_of(columns, np.array(body, np.int64) + first_row)
 
     def sheet_of(self, columns: list[pa.Array], rows: Ints) -> Sheet:
-        """Trimmed cells as a Sheet, less blank rows, remarks, repeated headers and a last total."""
+        """Trimmed cells as a Sheet, less blank rows, remarks, repeated headers and a footer."""
         first, remark = columns[0], pc.starts_with(columns[0], "# ")
         suspect = pc.or_(pc.equal(first, ""), pc.equal(first, self.headings[0]))
         if pc.any(pc.or_(suspect, remark)).as_py():
@@ -65,14 +65,17 @@ class Header:
             header = reduce(pc.and_, map(pc.equal, columns, self.headings))
             kept = pc.invert(pc.or_(pc.or_(blank, header), remark))
             columns, rows = [cells.filter(kept) for cells in columns], rows[np.asarray(kept)]
-        if len(rows) and _is_total([cells[-1].as_py() for cells in columns]):
+        while len(rows) and _is_footer([cells[-1].as_py() for cells in columns]):
             columns, rows = [cells[:-1] for cells in columns], rows[:-1]
         named = zip(self.headings, columns, strict=True)
         table = [Column(heading, at, cells) for at, (heading, cells) in enumerate(named, 1)]
         return Sheet(self.path, table, rows, self.delimiter)
 
 
-def _is_total(row: list[str]) -> bool:
+def _is_footer(row: list[str]) -> bool:
+    """A row of totals, or a closing remark such as "End of report"."""
+    if len(row) > 1 and not any(row[1:]) and re.search(r"[^\W\d]{2,} [^\W\d]{2}", row[0]):
+        return True
     is_timed = any(re.search(r"\d:\d|\d[-/.]\w+[-/.]\d", cell) for cell in row)
     return bool(_TOTAL.fullmatch(next(filter(None, row), ""))) and not is_timed
 
@@ -123,7 +126,7 @@ def _headings(top: list[list[str]], spec: TableFile) -> tuple[list[str], int]:
     choices = (
         [at for at in wide if names_the_time(above[at])]
         or [at for at, row in enumerate(above) if names_the_time(row) and not data[at]]
-        or [at for at in wide if mentions_the_time(above[at])]
+        or [at for at in wide if mentions_the_time(above[at]) or clocks[at] > 1]
         or [at for at in wide if not data[at]]
         or [at for at in wide if all(above[at][column].isdecimal() for column in data[at])]
     )
@@ -132,7 +135,11 @@ def _headings(top: list[list[str]], spec: TableFile) -> tuple[list[str], int]:
         return [""] * max(_width(row) for row in top[first:]), first
     headings = [" ".join(cell.split()) for cell in above[choices[-1]]]
     start = choices[-1] + 1
-    if start < first and not data[start]:  # a row of units
+    if _width(headings) == 1 and usual[-1] and (upper := [at for at in wide if at < start][-2:]):
+        # "Timestamp" stands alone below a row of meters, and perhaps one of units.
+        rows = [above[at][1:] for at in upper]
+        headings = [headings[0], *(_with_units(*rows) if len(rows) > 1 else rows[0])]
+    elif start < first and not data[start]:  # a row of units
         headings, start = _with_units(headings, above[start]), start + 1
     elif start > 1 and (names := above[start - 2]) and _width(names) > usual[-1] // 2 + 1:
         repeated = [heading for heading in headings if heading and headings.count(heading) > 1]

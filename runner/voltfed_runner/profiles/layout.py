@@ -23,10 +23,10 @@ from voltfed_runner.profiles.times import (
 from voltfed_runner.scenario.profiles import Profile
 
 _CLOCK = r"\d\d?[:h]\d\d(?::\d\d)?(?:\s*[ap]m)?|\d\d?\s*[ap]m"
-_CLOCK_HEADING = re.compile(rf"(\D*?)({_CLOCK})(\s*(?:-|\u2013|to)\s*(?:{_CLOCK}))?(\D*)")
+_CLOCK_HEADING = re.compile(rf"(\D*?)({_CLOCK})(\s*(?:-|\u2013|to)\s*(?:{_CLOCK}))?(|\D.*)")
 _NUMBERED_HEADING = re.compile(r"(\D*?)(\d+)()(\D*)")
 _INTERVAL_WORD = re.compile(r"h|hh|he|hr|hour|hora|p|sp|period|i|int|interval|t|v|value|q|qh|k?wh?")
-_CHANNEL_WORDS = {"channel", "register", "suffix", "obis", "direction", "uom"}
+_CHANNEL_WORDS = {"channel", "register", "suffix", "obis", "direction", "flow", "uom"}
 _REMARK_WORDS = {
     "quality",
     "status",
@@ -53,19 +53,22 @@ _VALUE_WORDS = {
     "valor",
 }
 
+Family = dict[Column, re.Match[str]]
+
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """The K columns of a day's readings."""
+    """The K columns of a day's readings, for each of C channels."""
 
     columns: list[Column]
+    """C times K, one channel after another."""
     since_midnight_s: Floats
     """(K,) the start of each, or its end if `marks_end`."""
     marks_end: bool
     by_clock: bool
     """Whether these are times on the wall clock, and not counted on from midnight."""
-    words: str
-    """What their headings say besides, such as "kWh"."""
+    words: list[str]
+    """What each channel's headings say besides, such as "kWh"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +93,8 @@ def find_rows(head: Sheet, directory: Directory, spec: Profile) -> Rows | None:
     dates = [
         c for c in head.columns if holds_dates(c) or (names_time(c.heading) and _at_midnight(c))
     ]
-    timed = _interval_headings(head) if spec.layout != "readings" else {}
-    rest = [column for column in head.columns if column not in timed]
+    timed = _interval_headings(head) if spec.layout != "readings" else []
+    rest = [column for column in head.columns if not any(column in family for family in timed)]
     meter = _meter_column(replace(head, columns=rest), directory, spec)
     channels = [c for c in rest if c is not meter and _holds_channels(c, spec)]
     if spec.channel_column:
@@ -99,8 +102,10 @@ def find_rows(head: Sheet, directory: Directory, spec: Profile) -> Rows | None:
             dict.fromkeys([*channels, head.find(spec.channel_column, "channel_column")])
         )
     rest = [column for column in rest if column is not meter and column not in channels]
-    if timed and (spec.layout == "days" or _is_days(timed, dates, rest, meter, named)):
+    if timed and (spec.layout == "days" or _is_days(timed[0], dates, rest, meter, named)):
         intervals = _intervals(head, timed, spec)
+        if not rest:
+            raise head.error("a row for each meter and day needs a column of dates")
         clock = time_columns(
             replace(head, columns=rest), spec.model_copy(update={"interval": None})
         )
@@ -163,7 +168,11 @@ def _holds_channels(column: Column, spec: Profile) -> bool:
     if column.words & _CHANNEL_WORDS and not column.words & _VALUE_WORDS:
         whole_or_words = not any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in column.sample())
         return whole_or_words and not read_channel(column.heading).to_kilo
-    if column.words & _REMARK_WORDS or is_numeric(column):
+    if (
+        column.words & _REMARK_WORDS
+        or not column.is_text
+        or (has_numbers(column) and not column.matches(r".*\.\d+\..*").any())
+    ):
         return False
     cells = set(column.sample()) - {""}
     telling = [c for c in cells if c.lower() in spec.channels or read_channel(c).is_power]
@@ -193,33 +202,30 @@ def _value_columns(head: Sheet, rest: list[Column], spec: Profile) -> list[Colum
     return numbers + beside
 
 
-def _interval_headings(head: Sheet) -> dict[Column, re.Match[str]]:
-    """The largest family of headings that differ only in a time of day, or else in a number."""
+def _interval_headings(head: Sheet) -> list[Family]:
+    """The largest families of headings that differ only in a time of day, or else in a number.
+
+    There is one for each channel, as with "00:00 kW" and "00:00 kvar".
+    """
     for pattern in _CLOCK_HEADING, _NUMBERED_HEADING:
-        families: dict[tuple[str, str], dict[Column, re.Match[str]]] = {}
+        families: dict[tuple[str, str], Family] = {}
         for column in head.columns:
             if match := pattern.fullmatch(column.name):
                 families.setdefault((match[1], match[4]), {})[column] = match
         filled = [f for f in families.values() if len(f) > 1 and any(map(has_numbers, f))]
         if filled := [f for f in filled if read_channel(_words(f)).quantity is not Quantity.OTHER]:
-            largest = max(filled, key=len)
-            twins = [family for family in filled if len(family) == len(largest)]
-            if len(twins) > 1 and pattern is _CLOCK_HEADING:
-                raise head.error(
-                    f"the columns {labels([next(iter(f)) for f in twins])} each begin a day of "
-                    "readings; give each channel its own row, with a column that names it"
-                )
-            return largest
-    return {}
+            numbers = [match[2] for match in max(filled, key=len).values()]
+            return [f for f in filled if [match[2] for match in f.values()] == numbers]
+    return []
 
 
-def _words(timed: dict[Column, re.Match[str]]) -> str:
+def _words(timed: Family) -> str:
     match = next(iter(timed.values()))
     return f"{match[1]} {match[4]}"
 
 
 def _is_days(
-    timed: dict[Column, re.Match[str]],
+    timed: Family,
     dates: list[Column],
     rest: list[Column],
     meter: Column | None,
@@ -238,19 +244,18 @@ def _is_days(
     return bool(meter) or (not named and (bool(worded) or len(numbers) in (24, 48, 96)))
 
 
-def _as_clock(timed: dict[Column, re.Match[str]]) -> bool:
+def _as_clock(timed: Family) -> bool:
     """Whether the numbers are times without a colon: 0030, 0100 and so on."""
     digits = [match[2] for match in timed.values()]
     steps = np.diff([int(number) for number in digits])
     return all(re.fullmatch(r"[0-2]\d[0-5]\d", number) for number in digits) and (steps != 1).any()
 
 
-def _intervals(head: Sheet, timed: dict[Column, re.Match[str]], spec: Profile) -> Intervals:
-    columns, matches, words = list(timed), list(timed.values()), _words(timed)
+def _intervals(head: Sheet, families: list[Family], spec: Profile) -> Intervals:
+    timed, words = families[0], list(map(_words, families))
+    columns, matches = [column for family in families for column in family], list(timed.values())
     if matches[0].re is _NUMBERED_HEADING and not _as_clock(timed):
-        since_s: Floats = np.arange(len(columns), dtype=float) * interval_of(
-            head, len(columns), spec
-        )
+        since_s: Floats = np.arange(len(timed), dtype=float) * interval_of(head, len(timed), spec)
         return Intervals(columns, since_s, False, False, words)
     clocks = [re.sub(r"^(\d\d?)h?(\d\d)$", r"\1:\2", match[2]) for match in matches]
     headings = Column("the header", 0, pa.array(clocks))
@@ -259,7 +264,7 @@ def _intervals(head: Sheet, timed: dict[Column, re.Match[str]], spec: Profile) -
     if (np.diff(since_s) < -DAY_S / 2).sum() == 1 == (np.diff(since_s) < 0).sum():  # 23:30, 0:00
         since_s = since_s + DAY_S * np.r_[0, np.cumsum(np.diff(since_s) < 0)]
     order = np.argsort(since_s)
-    columns, since_s = [columns[at] for at in order], since_s[order]
+    columns, since_s = [list(family)[at] for family in families for at in order], since_s[order]
     if (twice := np.diff(since_s) == 0).any():
         raise head.error(
             f"two columns are for the time {columns[twice.argmax()].label}; if the clock changes "
@@ -268,6 +273,6 @@ def _intervals(head: Sheet, timed: dict[Column, re.Match[str]], spec: Profile) -
     if since_s[-1] % DAY_S == DAY_S - 60 and since_s[1] - since_s[0] > 60:  # 23:59 for 24:00
         since_s[-1] += 60
     closes_day = since_s[-1] == DAY_S and since_s[0] > 0
-    ends = closes_day or names_end(Column(words, 0, headings.cells))
+    ends = closes_day or names_end(Column(words[0], 0, headings.cells))
     ends = spec.time_marks == "end" if spec.time_marks else ends
     return Intervals(columns, since_s, ends and not matches[0][3], True, words)

@@ -44,6 +44,7 @@ def match_meters(
                 channels = [*found[element].pop(), *channels]
             found[element].append(channels)
     strangers = [channels[0] for name, channels in meters.items() if not directory.knows(name)]
+    strangers = [one for one in strangers if one.meter or "total" not in one.label.lower()]
     if not found:
         raise sheet.error(_none_named(list(meters.values()), spec, by_rows))
     if strangers and len(found) < len(directory.matched) and not directory.table:

@@ -43,7 +43,7 @@ DATUM = re.compile(
 )
 _TIME_NAME = re.compile(
     r"((local|utc|elapsed|sim|simulation)[ _]?)?"
-    r"(time|time[ _]?stamp|date|date[ _/-]?time|elapsed|t|(hour|minute|second|day)s?|year|month"
+    r"(time|time[ _]?stamp|date|date[ _/-]?time|elapsed|t|ts|(hour|minute|second|day)s?|year|month"
     r"|hr|sec|zeit|zeitstempel|uhrzeit|datum|heure|horodatage|fecha|hora)([ _](local|utc))?"
 )
 _UNIT = re.compile(rf"(.*?)\s*[(\[]([^()\[\]]*)[)\]]|(.+?)[ _]({'|'.join(TIME_UNITS)}|[mk]w|pu|%)")

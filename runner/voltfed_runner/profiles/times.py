@@ -16,7 +16,7 @@ from voltfed_runner.scenario.profiles import SeriesFile, TableFile
 
 ZONE_HINT = '; if the clock changes for daylight saving, set timezone (such as "Europe/Paris")'
 
-_DATE_WORDS = {"date", "datum", "fecha", "day"}
+_DATE_WORDS = {"date", "datum", "fecha", "day", "tag", "jour"}
 _DAY_NUMBER = r"(19|20)\d\d[01]\d[0-3]\d|[345]\d{4}"  # 20240613, or a spreadsheet's 45456
 _TIME_WORDS = {"time", "timestamp", "datetime", "epoch"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "stop", "he", "bis", "ende", "fin"}
@@ -39,7 +39,8 @@ def time_columns(sheet: Sheet, spec: SeriesFile) -> list[Column]:
         clock_only = chosen.is_text and chosen.matches(r"\d\d?:.*")[0]
         return [*dates[:1], chosen] if clock_only or _counts_intervals(chosen) else [chosen]
     by_name = {column.stem: column for column in named}
-    if all(name in by_name for name in _CALENDAR[:4]) and not stamped:
+    is_calendar = by_name.keys() >= {*_CALENDAR[:4]} or by_name.keys() == {*_CALENDAR[:3]}
+    if is_calendar and not stamped:
         return [by_name[name] for name in _CALENDAR if name in by_name]
     others = [column for column in dict.fromkeys(stamped + named) if not holds_dates(column)]
     others = _likeliest([column for column in others if column in stamped] or others)
@@ -128,6 +129,10 @@ def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
             wall_s = wall_s + _numbers(sheet, column, mark) * TIME_UNITS[column.stem]
         return Stamps(wall_s)
     column = columns[-1]
+    has_unit = spec.time_unit or column.unit or column.stem in TIME_UNITS
+    if len(columns) == 2 and column.is_text and not has_unit and column.matches(r"\d{4}").all():
+        clocks = pc.replace_substring_regex(column.cells, r"(\d\d)(\d\d)", r"\1:\2")
+        columns[-1] = column = replace(column, cells=clocks)
     if not is_numeric(column):
         if len(columns) == 2 and column.matches(r"\d\d?:.*")[0]:
             sheet.refuse(column.matches(""), column, "the time is missing")
