@@ -12,9 +12,8 @@ from voltfed.bridges.outside.sensors import Reading
 from voltfed.bridges.outside.wiring import Wiring
 from voltfed.network.feeder import Feeder
 
-OVERSHOOT = 0.8
-"""A reading that takes back this share of the last one's correction shows an oscillation."""
 LEAST_GAIN = 1 / 8
+"""Steadies a grid that responds up to 16 times as strongly as the model."""
 POSITION_PASSES = 3
 """The estimate of a tap is linear, so one that has moved far takes a second look."""
 KEPT_ESTIMATORS = 4
@@ -83,13 +82,15 @@ class Correction:
 
     def _show(self, solve: Solve, change_pu: Complexes) -> None:
         """A grid that responds over twice as strongly as the model would make the set-points swing
-        ever wider. So where a reading undoes the last one, only a part of each is passed on."""
+        ever wider. So within a load step, only a share g of each change d is passed on, by
+        Aitken's rule:  g <- -g d_last . (d - d_last) / |d - d_last|^2."""
         step, round = self._last_solve
-        last = self._last_change_pu
+        last, turn = self._last_change_pu, change_pu - self._last_change_pu
         if solve.step != step:
             self._gain = 1.0
-        elif solve.round > round and np.vdot(last, change_pu + OVERSHOOT * last).real < 0:
-            self._gain = max(self._gain / 2, LEAST_GAIN)
+        elif solve.round > round and turn.any():
+            gain = -self._gain * np.vdot(last, turn).real / np.vdot(turn, turn).real
+            self._gain = float(np.clip(gain, LEAST_GAIN, 1.0)) if gain > 0 else 1.0
         self._last_change_pu, self._last_solve = change_pu, (solve.step, solve.round)
         self._shown_amps = self._shown_amps + self._gain * (self._amps - self._shown_amps)
 

@@ -1,0 +1,64 @@
+"""GridLAB-D as a HELICS federate, for its Python package, which is built without HELICS.
+
+It does what GridLAB-D's own helics_msg object does with the same file: it writes each updated
+subscription to its object's property before a time step, and publishes after it.
+
+    python federate.py MODEL.glm helics.json
+"""
+
+import cmath
+import json
+import math
+import re
+import sys
+from datetime import datetime
+
+import gridlabd
+import helics
+
+NUMBER = r"[+-][\d.]+(?:e[+-]?\d+)?"
+
+
+def phasor(text: str) -> complex:
+    """GridLAB-D writes +2401.8-120d, in degrees, or -1200.9-2080j."""
+    first, second, notation = re.match(f"({NUMBER})({NUMBER})([dij])", text).groups()
+    if notation == "d":
+        return cmath.rect(float(first), math.radians(float(second)))
+    return complex(float(first), float(second))
+
+
+def place(interface) -> tuple[str, str]:
+    info = json.loads(interface.info)
+    return info["object"], info["property"]
+
+
+def written(subscription) -> str:
+    kind = subscription.type
+    if kind == "complex":
+        return f"{subscription.complex.real:+}{subscription.complex.imag:+}j"
+    return str(subscription.double) if kind == "double" else subscription.string
+
+
+model, config = sys.argv[1:]
+engine = gridlabd.GridLabD()
+if engine.load(model) or engine.setup_after_load():
+    sys.exit(f"GridLAB-D cannot load {model}: {engine.get_messages()}")
+federate = helics.helicsCreateCombinationFederateFromConfig(config)
+period_s = round(helics.helicsFederateGetTimeProperty(federate, helics.HELICS_PROPERTY_TIME_PERIOD))
+start, stop = (datetime.fromisoformat(t) for t in (engine.get_starttime(), engine.get_stoptime()))
+engine.set_time_step(period_s)
+federate.enter_executing_mode()
+
+for time_s in range(period_s, round((stop - start).total_seconds()), period_s):
+    federate.request_time(time_s)
+    for subscription in federate.subscriptions.values():
+        if subscription.is_updated() and engine.set_property(
+            *place(subscription), written(subscription)
+        ):
+            sys.exit(f"GridLAB-D has no property {place(subscription)}")
+    if engine.step()[0]:
+        sys.exit(f"GridLAB-D failed at {time_s} s: {engine.get_messages()}")
+    for publication in federate.publications.values():
+        publication.publish(phasor(engine.get_property(*place(publication))[1]))
+federate.disconnect()
+engine.exit_gld("")
