@@ -6,25 +6,12 @@ subscription to its object's property before a time step, and publishes after it
     python federate.py MODEL.glm helics.json
 """
 
-import cmath
 import json
-import math
-import re
 import sys
 from datetime import datetime
 
 import gridlabd
 import helics
-
-NUMBER = r"[+-][\d.]+(?:e[+-]?\d+)?"
-
-
-def phasor(text: str) -> complex:
-    """GridLAB-D writes +2401.8-120d, in degrees, or -1200.9-2080j."""
-    first, second, notation = re.match(f"({NUMBER})({NUMBER})([dij])", text).groups()
-    if notation == "d":
-        return cmath.rect(float(first), math.radians(float(second)))
-    return complex(float(first), float(second))
 
 
 def place(interface) -> tuple[str, str]:
@@ -43,6 +30,9 @@ model, config = sys.argv[1:]
 engine = gridlabd.GridLabD()
 if engine.load(model) or engine.setup_after_load():
     sys.exit(f"GridLAB-D cannot load {model}: {engine.get_messages()}")
+# The package reads a complex number back from its text, and takes polar text for rectangular.
+engine.global_setvar("complex_output_format", "RECT")
+engine.global_setvar("complex_format", "%+.10lg%+.10lg%c")
 federate = helics.helicsCreateCombinationFederateFromConfig(config)
 period_s = round(helics.helicsFederateGetTimeProperty(federate, helics.HELICS_PROPERTY_TIME_PERIOD))
 start, stop = (datetime.fromisoformat(t) for t in (engine.get_starttime(), engine.get_stoptime()))
@@ -59,6 +49,6 @@ for time_s in range(period_s, round((stop - start).total_seconds()), period_s):
     if engine.step()[0]:
         sys.exit(f"GridLAB-D failed at {time_s} s: {engine.get_messages()}")
     for publication in federate.publications.values():
-        publication.publish(phasor(engine.get_property(*place(publication))[1]))
+        publication.publish(engine.get_property(*place(publication))[1])
 federate.disconnect()
 engine.exit_gld("")

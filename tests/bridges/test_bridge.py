@@ -90,10 +90,23 @@ def test_keys_expand_over_the_models_names():
     assert 126 * found["g/nRG60/VA"].gain == approx([1.05])
     assert 4.16 * found["ll/671/ca"].gain == approx([1])
     preferred = study.plant.fleet.state.preferred
-    sent = Commands(wiring.commands).changes(preferred, preferred, np.zeros(0))
+    sent = Commands(wiring.commands, np.zeros(len(preferred))).changes(
+        preferred, preferred, np.zeros(0)
+    )
     sent = {signal.key: payload for signal, payload in sent}
     assert sent["MILL.a"] == sent["MILL.b"] == sent["MILL.c"] == approx([-385e3, -220e3])
     assert sent["692.c"] == approx([-170e3, -151e3])  # it lies between c and a
+
+
+def test_a_kw_limit_leaves_pv_free_until_it_is_first_moved_and_again_after_dark():
+    limit = {"quantity": "kw_limit", "key": "cap", "unit": "pu", "scale": 100}
+    devices = {"devices": [{"match": "pvsystem.*", "power_factor": 1}]}
+    signals = wiring_of(study_of(source(PV, devices, commands=[limit]))).commands
+    commands, sent = Commands(signals, np.array([1000.0])), []
+    for setpoint_kw, sun_kw in [(300, 300), (500, 500), (700, 900), (400, 400), (0, 0), (90, 90)]:
+        changes = commands.changes(np.array([[setpoint_kw, 0.0]]), np.array([[sun_kw, 0.0]]), [])
+        sent.append(round(changes[0][1][0]) if changes else None)
+    assert sent == [100, None, 70, 40, 100, None]
 
 
 @pytest.mark.parametrize(("feeder", "load"), [("ieee13", "671"), ("ieee37", "s701c")])

@@ -68,7 +68,7 @@ _PYDSS_COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
         "kvar": {"quantity": "kvar", "scale": _PYDSS_SCALE},
     }),
     "pvsystem": ("PVSystem", {
-        "%Pmpp": {"quantity": "kw", "unit": "pu"},
+        "%Pmpp": {"quantity": "kw_limit", "unit": "pu"},
         "kvar": {"quantity": "kvar", "scale": _PYDSS_SCALE},
     }),
     "storage": ("Storage", {
@@ -196,11 +196,11 @@ def _gridlabd(study: Study, metered: Sequence[str]) -> Preset:
     power = {"quantity": "power", "type": "complex", "unit": "VA"}
     add([name for name in loads if bus_of[name] not in split], "constant_power_{PHASE}", **power)
     add([name for name in loads if bus_of[name] in split], "constant_power_{number}", **power)
-    inverters = [
-        n for kind in ("pvsystem", "storage", "generator") for n in decisions.get(kind, [])
-    ]
-    add(inverters, "P_Out", quantity="kw", unit="W")
-    add(inverters, "Q_Out", quantity="kvar", unit="var")
+    pv = decisions.get("pvsystem", [])
+    others = [*decisions.get("storage", []), *decisions.get("generator", [])]
+    add(pv, "P_Out", quantity="kw_limit", unit="W")
+    add(others, "P_Out", quantity="kw", unit="W")
+    add(pv + others, "Q_Out", quantity="kvar", unit="var")
     taps = [*decisions.get("transformer", []), *decisions.get("autotrans", [])]
     add(taps, "tap_{PHASE}", quantity="tap", unit="steps", type="integer")
     add(

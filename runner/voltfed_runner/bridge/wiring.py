@@ -21,6 +21,7 @@ MAX_GAP_PERIODS, MAX_GAP_S = 4, 900.0
 """The default wait. It lets a grid be far slower than a snapshot's period of a second."""
 SENDER = "{prefix}grid/commands"
 """The endpoint from which commands are sent."""
+_POWERS = ("kw", "kw_limit", "kvar", "power")
 _BY_PHASE = {"phase", "number", "node"}
 
 
@@ -83,7 +84,7 @@ class _Resolver:
         """The preset's tables stand in for those of a kind that the scenario does not have."""
 
         def kind(table: Channel) -> str:
-            return "power" if table.quantity in ("kw", "kvar") else table.quantity
+            return "power" if table.quantity in _POWERS else table.quantity
 
         places = [(f"bridge.{key}[{k}]", table) for k, table in enumerate(given)]
         places += [("bridge.preset", t) for t in preset if kind(t) not in map(kind, given)]
@@ -204,7 +205,7 @@ class _Resolver:
     def _gain(self, table: Channel, group: list[Target]) -> Floats:
         """(T,) ours for one of the grid's units; for a command, the reverse."""
         unit = table.wire_unit
-        if table.quantity in ("kw", "kvar", "power"):
+        if table.quantity in _POWERS:
             return np.array([self._per_kw(table, target) for target in group])
         size = np.full(len(group), KW.get(unit, 1.0))
         if isinstance(table, Measurement) and unit in VOLTS:
@@ -220,6 +221,8 @@ class _Resolver:
         """What is sent for a kW, or a kvar, that a device injects."""
         unit, kind = table.wire_unit, target.words["class"]
         ratings, own = self._study.circuit.ratings, self._study.devices[target.index]
+        if table.quantity == "kw_limit" and kind != "pvsystem":
+            raise InputError(f"kw_limit is for PV units, not {target.name}; give the table a match")
         if unit == "multiplier":
             if kind == "storage" or (table.quantity != "kw" and kind != "load"):
                 raise InputError(f"{target.name} has no {table.quantity} of its own to multiply")
@@ -247,7 +250,11 @@ def _check_commanded(study: Study, commands: Sequence[Signal], problems: Problem
             problems.add("bridge.commands", f"nothing sends the {lack} of {some}; {remedy}")
 
     names = [study.circuit.names[k] for k in study.devices]
-    state, kw, kvar = study.fleet.state, reached("kw", "power"), reached("kvar", "power")
+    state, kw, kvar = (
+        study.fleet.state,
+        reached("kw", "kw_limit", "power"),
+        reached("kvar", "power"),
+    )
     holds_kw = (state.low[:, 0] == state.high[:, 0]) & (state.high[:, 0] != 0)
     complain(
         [name for k, name in enumerate(names) if k not in kw and not (k in kvar and holds_kw[k])],

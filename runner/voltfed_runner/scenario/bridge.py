@@ -13,6 +13,7 @@ _UNITS = {
     "voltage": ("pu", *VOLTS),
     "head_power": ("kW", *KW),
     "kw": ("kW", *KW, "pu", "multiplier"),
+    "kw_limit": ("kW", *KW, "pu"),
     "kvar": ("kvar", *KVAR, *KW, "pu", "multiplier"),
     "power": ("kW", *KW, "multiplier"),
     "tap": ("pu", "steps"),
@@ -137,8 +138,9 @@ class Measurement(Channel):
 class Command(Channel):
     """Something that the outside grid takes from the controllers."""
 
-    quantity: Literal["kw", "kvar", "power", "tap", "capacitor"]
-    """A device's kW, its kvar, or both as a pair; or a position."""
+    quantity: Literal["kw", "kw_limit", "kvar", "power", "tap", "capacitor"]
+    """A device's kW, the most kW that a PV unit may give, its kvar, or kW and kvar as a pair; or a
+    position."""
 
     def _rules(self) -> dict[str, object]:
         return super()._rules() | {

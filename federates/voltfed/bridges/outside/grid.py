@@ -62,7 +62,7 @@ class Bridge:
         self._follower = Follower(
             wiring, self.measurements, history, self._correction, gear, on_reading
         )
-        self._commands = Commands(wiring.commands)
+        self._commands = Commands(wiring.commands, plant.circuit.ratings.pmpp_kw[plant.devices])
         self._settled_pu = max(SETTLED_PU, 2 * wiring.noise_pu)
         self.departed: Callable[[], list[str]] = list
         """Names those of the grid's federates that have left."""
