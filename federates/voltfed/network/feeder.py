@@ -1,8 +1,9 @@
 """A whole feeder as plain arrays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ LEAK_KW = 1e-6
 """A shunt on every node, in kW at 1 pu, so that a floating node has a voltage."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Branch:
     """A linear element: a line, transformer, reactor, capacitor or a source's impedance."""
 
@@ -41,9 +42,16 @@ class Branch:
     shunt: bool = False
     """OpenDSS counts it as a shunt, and leaves it out of the network's losses."""
 
+    def on(self, nodes: Ints) -> "Branch":
+        """The same branch on other nodes."""
+        return Branch(self.name, nodes, *_AFTER_NODES(self))
+
     @property
     def is_transformer(self) -> bool:
         return self.name.startswith(("transformer.", "autotrans."))
+
+
+_AFTER_NODES = attrgetter(*(part.name for part in fields(Branch)[2:]))
 
 
 @dataclass(frozen=True)

@@ -117,14 +117,17 @@ def _neutral_rank(feeder: Feeder) -> Ints:
     a transformer, a capacitor or a load has to itself is not a conductor.
     """
     size, legs = len(feeder.base_v), feeder.injections
-    wired, on_line, on_branch = [], np.zeros(size + 1, bool), np.zeros(size + 1, bool)
+    starts, stops, along, touched = [], [], [], []
     for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):
-        kind = branch.name.partition(".")[0]
+        kind, nodes = branch.name.partition(".")[0], branch.nodes.tolist()
         if kind in ("line", "reactor") and branch.terminals == 2:
-            on_line[branch.nodes] |= len(buses) > 1 and (kind == "line" or len(branch.nodes) > 2)
-            wired.append(branch.nodes.reshape(2, -1))
-        on_branch[branch.nodes] |= kind != "capacitor"
-    ends = np.hstack([np.zeros((2, 0), np.int64), *wired])
+            starts += nodes[: len(nodes) // 2]
+            stops += nodes[len(nodes) // 2 :]
+            along += nodes if len(buses) > 1 and (kind == "line" or len(nodes) > 2) else []
+        touched += nodes if kind != "capacitor" else []
+    on_line, on_branch = np.zeros((2, size + 1), bool)
+    on_line[along] = on_branch[touched] = True
+    ends = np.array([starts, stops], np.int64)
     wire = _components(size, *ends[:, (ends != GROUND).all(axis=0)])[:-1]
     earthed = ends.max(axis=0)[ends.min(axis=0) == GROUND]
     marked = np.append(np.flatnonzero(feeder.node_number > 3), earthed[earthed != GROUND])
@@ -157,10 +160,9 @@ def _grounded(feeder: Feeder) -> Bools:
         nodes = branch.nodes.tolist()
         each = len(nodes) // branch.terminals
         if branch.is_transformer:
+            used = (abs(branch.y_siemens.diagonal()) > 1e-12).tolist()
             for k in range(0, len(nodes), each):
-                winding = nodes[k : k + each]
-                used = abs(branch.y_siemens.diagonal()[k : k + each]) > 1e-12
-                winding = [n for n, is_used in zip(winding, used, strict=True) if is_used]
+                winding = [nodes[n] for n in range(k, k + each) if used[n]]
                 starts += winding[1:]
                 stops += winding[:-1]
         elif branch.terminals == 2 and (

@@ -1,6 +1,6 @@
 """The feeder's buses as a tree from the source, in depth-first order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -41,25 +41,21 @@ def renumbering(kept: Ints, size: int) -> Ints:
 
 def in_tree_order(feeder: Feeder) -> tuple[Feeder, Tree]:
     """The part of `feeder` that is joined to its source, with buses in depth-first order."""
-    import networkx as nx  # Controllers never get here, and start sooner without it.
-
-    graph = nx.Graph()
-    graph.add_node(feeder.source_bus)
+    neighbours: dict[int, dict[int, float]] = {feeder.source_bus: {}}
     for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):
-        if branch.closed:
-            graph.add_edges_from(combinations(buses, 2), km=branch.length_km)
-    spanning = nx.bfs_tree(graph, feeder.source_bus)
-    order = np.array(list(nx.dfs_preorder_nodes(spanning, feeder.source_bus)))
-    bus_index = renumbering(order, len(feeder.buses))
+        for a, b in combinations(buses, 2) if branch.closed else ():
+            neighbours.setdefault(a, {})[b] = neighbours.setdefault(b, {})[a] = branch.length_km
+    order, above = _depth_first(neighbours, feeder.source_bus)
+    bus_index = renumbering(np.array(order), len(feeder.buses))
 
-    parent = np.full(len(order), -1)
-    distance = np.zeros(len(order))
-    for new, old in enumerate(order[1:].tolist(), start=1):
-        above = next(spanning.predecessors(old))
-        parent[new] = bus_index[above]
-        distance[new] = distance[parent[new]] + graph.edges[above, old]["km"]
+    km = {feeder.source_bus: 0.0}
+    for bus in order[1:]:
+        km[bus] = km[above[bus]] + neighbours[bus][above[bus]]
+    distance = np.array(list(km.values()))
+    parent = np.append(-1, bus_index[[above[bus] for bus in order[1:]]])
     end = subtree_ends(parent)
-    pairs = np.sort(bus_index[np.array(graph.edges, dtype=np.int64).reshape(-1, 2)], axis=1)
+    joined = [(a, b) for a, others in neighbours.items() for b in others if a < b]
+    pairs = np.sort(bus_index[np.array(joined, dtype=np.int64).reshape(-1, 2)], axis=1)
     loops = pairs[(pairs[:, 0] >= 0) & (parent[pairs[:, 1]] != pairs[:, 0])].tolist()
     cuttable = parent >= 0
     for pair in loops:
@@ -68,7 +64,24 @@ def in_tree_order(feeder: Feeder) -> tuple[Feeder, Tree]:
                 cuttable[bus] = False
                 bus = parent[bus]
     tree = Tree(parent, end, cuttable, distance, tuple((a, b) for a, b in loops))
-    return _renumbered(feeder, order, bus_index), tree
+    return _renumbered(feeder, np.array(order), bus_index), tree
+
+
+def _depth_first(
+    neighbours: dict[int, dict[int, float]], source: int
+) -> tuple[list[int], dict[int, int]]:
+    """The buses of the tree of fewest hops from `source`, and the bus above each."""
+    above, reached = {source: -1}, [source]
+    for bus in reached:
+        for other in neighbours[bus]:
+            if other not in above:
+                above[other] = bus
+                reached.append(other)
+    order, waiting = [], [source]
+    while waiting:
+        order.append(bus := waiting.pop())
+        waiting += [other for other in reversed(neighbours[bus]) if above[other] == bus]
+    return order, above
 
 
 def _renumbered(feeder: Feeder, order: Ints, bus_index: Ints) -> Feeder:
@@ -86,7 +99,7 @@ def _renumbered(feeder: Feeder, order: Ints, bus_index: Ints) -> Feeder:
         node_number=feeder.node_number[nodes],
         base_v=feeder.base_v[nodes],
         branches=tuple(
-            replace(branch, nodes=with_ground[branch.nodes])
+            branch.on(with_ground[branch.nodes])
             for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True)
             if any(kept[bus] for bus in buses)
         ),

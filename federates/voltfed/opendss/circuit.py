@@ -3,8 +3,6 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import numpy as np
-
 from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.errors import InputError
 from voltfed.network.tree import in_tree_order
@@ -57,7 +55,9 @@ class Circuit:
         self.unsupplied_buses = sorted(set(whole.buses) - set(self.feeder.buses))
         self.solver = Solver(dss, self.feeder)
         self.switchgear.watch(self.feeder.branches)
-        self.solver.start_from(np.zeros(len(self.feeder.nodes), complex), renumber=bool(switches))
+        if switches:
+            self.solver.rebuild()
+        self.solver.start_afresh()
 
         self.names = self.feeder.injections.names
         self.elements = Elements(dss, self.feeder, self.solver)

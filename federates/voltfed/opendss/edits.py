@@ -1,10 +1,11 @@
 """Changes that a scenario makes to a loaded model, before it is read as arrays."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from voltfed.arrays import Floats
 from voltfed.errors import InputError
 from voltfed.names import matching, suggestion
 from voltfed.opendss.script_syntax import quoted
@@ -15,6 +16,7 @@ POWER_CONTROLS = (*INVERTER_CONTROLS, "storagecontroller", "gendispatcher", "esp
 CONSTANT_POWER = {"model": 1, "vminpu": 0.3, "vlowpu": 0.3, "vmaxpu": 10}
 """Below 0.3 pu a load has been switched off, and must not draw power from round-off."""
 _VEHICLE, _VEHICLE_IN_ENGINE = "vehicle.", "generator.voltfed_vehicle_"
+_CLASS_NAMES: dict[str, str] = {}
 _SHAPES = ("daily", "yearly", "duty")
 
 
@@ -28,25 +30,50 @@ def public_name(name: str) -> str:
     return name.replace(_VEHICLE_IN_ENGINE, _VEHICLE, 1)
 
 
+def engine_class(dss: Any, kind: str) -> Any:
+    """All objects of a class, as one batch."""
+    engine = dss.to_altdss()
+    if not _CLASS_NAMES:
+        _CLASS_NAMES.update((name.lower(), name) for name in dir(engine))
+    return getattr(engine, _CLASS_NAMES[kind.lower()])
+
+
+def column(batch: Any, key: str) -> Floats:
+    """(n,) a property of each object in a batch; 1 and 0 for yes and no."""
+    values = getattr(batch, key)
+    return np.array(values if isinstance(values, list) else values.to_array(), float)
+
+
+def _numbered(dss: Any, classes: Sequence[str]) -> list[tuple[int, str]]:
+    """The elements of `classes` in the circuit's order, each with its number from 1."""
+    found: list[tuple[int, str]] = []
+    for kind in classes:
+        if len(units := engine_class(dss, kind)):
+            names = (f"{kind}.{name}".lower() for name in units.Name)
+            found += zip(units.Handle().tolist(), names, strict=True)
+    return sorted(found)
+
+
 def element_names(dss: Any, *classes: str) -> list[str]:
     """The lower-case names, such as ``load.s1a``, of all elements of `classes`."""
-    prefixes = tuple(f"{name}." for name in classes)
-    names = (name.lower() for name in dss.Circuit.AllElementNames())
-    return [name for name in names if name.startswith(prefixes)]
+    return [name for _, name in _numbered(dss, classes)]
 
 
 def activate(dss: Any, name: str) -> Any:
     """Make `name` the active element, and return the interface to it."""
     if dss.Circuit.SetActiveElement(engine_name(name)) < 0:
-        known = element_names(dss, name.partition(".")[0])
+        known = map(str.lower, dss.Circuit.AllElementNames())
         raise InputError(f"the model has no element {name!r}{suggestion(name, known)}")
     return dss.CktElement
 
 
 def enabled_elements(dss: Any, *classes: str) -> Iterator[str]:
     """Each enabled element of `classes` in turn, as the active element."""
-    for name in element_names(dss, *classes):
-        if activate(dss, name).Enabled():
+    for number, name in _numbered(dss, classes):
+        dss.dss_lib.Circuit_SetCktElementIndex(
+            number - 1
+        )  # By name, it takes longer the more there are.
+        if dss.CktElement.Enabled():
             yield name
 
 
@@ -147,14 +174,14 @@ def silence_sources(dss: Any, buses: Collection[str]) -> None:
 
 
 def drop_delta_loads(dss: Any) -> None:
-    for name in enabled_elements(dss, "load"):
-        if connection(dss, name)["conn"] == "delta":
+    for _ in enabled_elements(dss, "load"):
+        if dss.Properties.Value("conn").lower() == "delta":
             dss.CktElement.Enabled(False)
 
 
 def make_constant_power(dss: Any) -> None:
-    for name in enabled_elements(dss, "load"):
-        command(dss, "edit", name, **CONSTANT_POWER)
+    settings = " ".join(f"{key}={value}" for key, value in CONSTANT_POWER.items())
+    dss.Text.Command(f"batchedit load..* {settings}")
 
 
 def split_loads(dss: Any) -> None:

@@ -1,21 +1,29 @@
-"""Read an OpenDSS circuit as a Feeder."""
+"""Read an OpenDSS circuit as a Feeder.
 
-from dataclasses import replace
+The engine takes longer to find an element by name the more it has. So this reads whole classes at
+once, and visits elements by their number.
+"""
+
+from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Complexes
+from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.errors import InputError
 from voltfed.network.feeder import Branch, Feeder
 from voltfed.network.injections import Injections, Law
-from voltfed.opendss.edits import enabled_elements, public_name
+from voltfed.opendss.edits import column, enabled_elements, engine_class, public_name
 
 BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "vsource", "upfc")
 INJECTIONS = ("load", "generator", "pvsystem", "storage")
-UNMODELLED = ("indmach012", "vccs", "vsconverter", "gicline", "gictransformer", "upfc", "windgen")
+UNMODELLED = ("indmach012", "vccs", "vsconverter", "gicline", "gictransformer", "upfc")
 _DEFAULT_AMPS, _DEFAULT_KVA = 400.0, 1000.0
-_KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_KM = np.array([0.3048, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6])
+"""In each of the engine's units of length. A length with no unit is taken to be in kft."""
+_OPEN_SIEMENS = 1e-11
+"""The engine leaves 1e-12 S in an open conductor."""
 
 
 def read_yprim(dss: Any) -> Complexes:
@@ -30,21 +38,23 @@ def read_feeder(dss: Any) -> Feeder:
     dss.Solution.BuildYMatrix(2, True)
     buses = tuple(dss.Circuit.AllBusNames())
     bus_index = {name: k for k, name in enumerate(buses)}
-    base_v, bus_xy = np.zeros(len(buses)), np.full((len(buses), 2), np.nan)
-    for k in range(len(buses)):
+    every_bus = dss.to_altdss().Bus
+    base_v = 1e3 * np.where(every_bus.kVBase() > 0, every_bus.kVBase(), 1.0)
+    bus_xy = np.column_stack([every_bus.X(), every_bus.Y()])
+    for k in np.flatnonzero(~bus_xy.any(axis=1)).tolist():
         dss.Circuit.SetActiveBusi(k)
-        base_v[k] = 1e3 * dss.Bus.kVBase() or 1e3
-        if dss.Bus.Coorddefined():
-            bus_xy[k] = dss.Bus.X(), dss.Bus.Y()
+        if not dss.Bus.Coorddefined():
+            bus_xy[k] = np.nan
     nodes = [name.lower().rpartition(".") for name in dss.Circuit.YNodeOrder()]
     node_bus = np.array([bus_index[bus] for bus, _, _ in nodes])
 
-    branches = tuple(_branch(dss, name) for name in enabled_elements(dss, *BRANCHES))
-    sources = [branch for branch in branches if branch.name.startswith("vsource.")]
+    numbered = {handle: branch for kind in BRANCHES for handle, branch in _branches(dss, kind)}
+    branches = tuple(numbered[handle] for handle in sorted(numbered))
+    source = next((branch for branch in branches if branch.name.startswith("vsource.")), None)
     dss.YMatrix.ZeroInjCurr()
     dss.YMatrix.GetSourceInjCurrents()
     source_amps = np.array(dss.YMatrix.getI(), float).view(complex)[1:]
-    if not sources or not source_amps.any():
+    if not source or not source_amps.any():
         raise InputError("the model has no enabled voltage source with a voltage above zero")
     return Feeder(
         name=dss.Circuit.Name(),
@@ -55,7 +65,7 @@ def read_feeder(dss: Any) -> Feeder:
         base_v=base_v[node_bus],
         branches=branches,
         injections=_injections(dss, node_bus, base_v),
-        source_bus=int(node_bus[sources[0].nodes[0]]),
+        source_bus=int(node_bus[source.nodes[0]]),
         source_amps=source_amps,
     )
 
@@ -64,111 +74,154 @@ def unmodelled(dss: Any) -> list[str]:
     """Elements whose answer to voltage the exact gradient leaves out, each with the reason."""
     notes = [f"{name}: its kind has no model here" for name in enabled_elements(dss, *UNMODELLED)]
     for name in enabled_elements(dss, "generator"):
-        dss.Generators.Name(name.partition(".")[2])
-        if dss.Generators.Model() in (3, 5, 6):
-            notes.append(f"{name}: model {dss.Generators.Model()} is taken as constant power")
+        if (model := dss.Properties.Value("model")) in ("3", "5", "6"):
+            notes.append(f"{name}: model {model} is taken as constant power")
     controls = enabled_elements(dss, "invcontrol", "expcontrol", "storagecontroller")
     return notes + [f"{name}: its action is measured, not predicted" for name in controls]
 
 
-def _branch(dss: Any, name: str) -> Branch:
-    element = dss.CktElement
-    nodes, y = np.array(element.NodeRef(), np.int64) - 1, read_yprim(dss)
-    if not np.isfinite(y).all():
-        raise InputError(f"{name} has no finite admittance: its impedance, kV or kVA is zero")
-    terminals = element.NumTerminals()
-    each = len(nodes) // terminals
-    closed = terminals == 1 or bool(abs(y[:each, each:]).max() > 1e-11)
-    length_km = 0.0
-    if name.startswith("line."):
-        dss.Lines.Name(name.partition(".")[2])
-        if not dss.Lines.IsSwitch():
-            length_km = dss.Lines.Length() * _KM.get(dss.Lines.Units(), _KM[2])
-    branch = Branch(name, nodes, y, terminals, closed, length_km, element.NumPhases())
-    if name.startswith(("vsource.", "upfc.")):
-        return branch
-    amps, kva = max(element.NormalAmps(), 0), 0.0
-    if branch.is_transformer:
-        kva = float(dss.Properties.Value("normhkva"))
-    shunt = not branch.is_transformer and not name.startswith("line.") and _is_shunt(dss, name)
-    assumed = _rating_assumed(dss, name, amps)
-    return replace(branch, normal_amps=amps, normal_kva=kva, rating_assumed=assumed, shunt=shunt)
-
-
-def _is_shunt(dss: Any, name: str) -> bool:
-    dss.PDElements.Name(name)
-    return bool(dss.PDElements.IsShunt())
-
-
-def _rating_assumed(dss: Any, name: str, amps: float) -> bool:
-    """Whether neither the active element nor its code sets the rating, which is the default."""
-    if name.startswith("line.") and amps == _DEFAULT_AMPS:
-        keys, code = ('"normamps"', '"wires"', '"conductors"', '"geometry"'), "linecode"
-    elif name.startswith("transformer.") and float(dss.Properties.Value("kva")) == _DEFAULT_KVA:
-        keys, code = ('"kva"', '"kvas"', '"normhkva"', '"normamps"'), "xfmrcode"
-    else:
-        return False
-    if code_name := dss.Properties.Value(code):  # The element lists all that it copied from it.
-        dss.Circuit.SetActiveClass(code)
-        dss.ActiveClass.Name(code_name)
-    given = dss.Element.ToJSON().lower()
-    return not any(key in given for key in keys)
-
-
-def _injections(dss: Any, node_bus: np.ndarray, base_v: np.ndarray) -> Injections:
-    names: list[str] = []
-    buses, laws, legs = [], [], []
-    for name in enabled_elements(dss, *INJECTIONS):
-        nodes, phases = [n - 1 for n in dss.CktElement.NodeRef()], dss.CktElement.NumPhases()
-        if max(nodes) < 0 or dss.CktElement.IsOpen(1, 0):
-            continue
-        if name.startswith("load."):
-            dss.Loads.Name(name.partition(".")[2])
-            delta, kv, law = dss.Loads.IsDelta(), dss.Loads.kV(), _load_law(dss)
-        else:
-            value = dss.Properties.Value
-            delta, kv = value("conn").lower().startswith(("d", "ll")), float(value("kv"))
-            law = _generation_law(dss)
-        bus = node_bus[max(nodes)]
-        rated_v = 1e3 * kv / (3**0.5 if phases in (2, 3) and not delta else 1)
-        for k in range(phases):
-            other = nodes[(k + 1) % len(nodes)] if delta else nodes[-1]
-            legs.append((len(names), nodes[k], other, 1 / phases, rated_v / base_v[bus]))
-        names.append(public_name(name))
-        buses.append(bus)
-        laws.append(law.row())
-    table = np.array(legs, float).reshape(-1, 5)
-    element, start, stop = table[:, :3].astype(np.int64).T
-    law_table = np.array(laws, float).reshape(-1, len(Law().row()))
-    return Injections(
-        tuple(names), np.array(buses, np.int64), law_table, element, start, stop, *table[:, 3:].T
+def _branches(dss: Any, kind: str) -> Iterator[tuple[int, Branch]]:
+    """The enabled elements of a class, each with its number in the circuit."""
+    units = engine_class(dss, kind)
+    if not len(units):
+        return
+    names, handles = [f"{kind}.{name}".lower() for name in units.Name], units.Handle()
+    enabled, terminals, phases = (
+        column(units, "Enabled") > 0,
+        units.NumTerminals(),
+        units.NumPhases(),
     )
+    length_km, amps, kva, assumed, shunt = _nameplates(dss, kind, units)
+    sizes = terminals * units.NumConductors()
+    select, element = dss.dss_lib.Circuit_SetCktElementIndex, dss.CktElement
+    for size, ends in sorted(
+        {*zip(sizes[enabled].tolist(), terminals[enabled].tolist(), strict=True)}
+    ):
+        alike = np.flatnonzero(enabled & (sizes == size) & (terminals == ends))
+        nodes, flat = np.empty((len(alike), size), np.int64), np.empty((len(alike), 2 * size**2))
+        for row, handle in enumerate(handles[alike].tolist()):
+            select(handle - 1)
+            nodes[row], flat[row] = element.NodeRef(), element.YPrim()
+        y = flat.view(complex).reshape(-1, size, size).transpose(0, 2, 1)
+        for k in alike[~np.isfinite(flat).all(axis=1)]:
+            raise InputError(
+                f"{names[k]} has no finite admittance: its impedance, kV or kVA is zero"
+            )
+        across = abs(y[:, : size // ends, size // ends :]).max(axis=(1, 2), initial=0)
+        closed = (ends == 1) | (across > _OPEN_SIEMENS)
+        rest = (part[alike].tolist() for part in (length_km, phases, amps, kva, assumed, shunt))
+        for k, *own in zip(
+            alike.tolist(), nodes - 1, y, [ends] * len(y), closed.tolist(), *rest, strict=True
+        ):
+            yield int(handles[k]), Branch(names[k], *own)
 
 
-def _load_law(dss: Any) -> Law:
-    load = dss.Loads
-    model = int(load.Model())
+def _nameplates(dss: Any, kind: str, units: Any) -> tuple[Floats, Floats, Floats, Bools, Bools]:
+    """As in `Branch`: lengths, normal amps and kVA, whether those are assumed, and the shunts."""
+    length_km, amps, kva = np.zeros((3, len(units)))
+    assumed, shunt = np.zeros((2, len(units)), bool)
+    if kind not in ("vsource", "upfc"):
+        amps = np.maximum(column(units, "NormAmps"), 0)
+    if kind == "line":
+        length_km = column(units, "Length") * _KM[column(units, "Units").astype(np.int64)]
+        length_km[column(units, "Switch") > 0] = 0
+        keys = ("normamps", "wires", "conductors", "geometry")
+        assumed = _not_given(dss, units, amps == _DEFAULT_AMPS, "LineCode", keys)
+    elif kind in ("transformer", "autotrans"):
+        kva = column(units, "NormHkVA")
+        if kind == "transformer":
+            default = np.isclose(kva, 1.1 * _DEFAULT_KVA)
+            assumed = _not_given(dss, units, default, "XfmrCode", ("kva", "kvas", "normhkva"))
+    elif kind not in ("vsource", "upfc"):
+        shunt = np.array(units.IsShunt())
+    return length_km, amps, kva, assumed, shunt
+
+
+def _not_given(dss: Any, units: Any, which: Bools, code: str, keys: tuple[str, ...]) -> Bools:
+    """Those in `which` that set none of `keys`. One with a `code` lists all that it copied."""
+
+    def silent(unit: Any) -> bool:
+        given = unit.to_json().lower()
+        return not any(f'"{key}"' in given for key in keys)
+
+    by_code = cache(lambda name: silent(engine_class(dss, code)[name]))
+    result, codes = which.copy(), getattr(units, f"{code}_str") if which.any() else []
+    for k in np.flatnonzero(which).tolist():
+        result[k] = by_code(codes[k]) if codes[k] else silent(units[k])
+    return result
+
+
+def _injections(dss: Any, node_bus: Ints, base_v: Floats) -> Injections:
+    found = []
+    for kind in INJECTIONS:
+        if len(units := engine_class(dss, kind)):
+            phases, delta = units.NumPhases(), column(units, "Conn") > 0
+            rated_v = (
+                1e3 * column(units, "kV") / np.where(np.isin(phases, (2, 3)) & ~delta, 3**0.5, 1)
+            )
+            laws = _load_laws(units) if kind == "load" else _generation_laws(kind, units)
+            names = [public_name(f"{kind}.{name}".lower()) for name in units.Name]
+            parts = (units.Handle(), column(units, "Enabled"), phases, delta, rated_v)
+            found += zip(*(part.tolist() for part in parts), names, laws, strict=True)
+    names, buses, rows, legs = [], [], [], []
+    select, element, bus_of = (
+        dss.dss_lib.Circuit_SetCktElementIndex,
+        dss.CktElement,
+        node_bus.tolist(),
+    )
+    for handle, enabled, count, is_delta, volts, name, law in sorted(found):
+        select(handle - 1)
+        if not enabled or element.IsOpen(1, 0):
+            continue
+        if max(nodes := [n - 1 for n in element.NodeRef()]) < 0:
+            continue
+        for k in range(count):
+            other = nodes[(k + 1) % len(nodes)] if is_delta else nodes[-1]
+            legs.append((len(names), nodes[k], other, 1 / count, volts))
+        names.append(name)
+        buses.append(bus_of[max(nodes)])
+        rows.append(law)
+    table, bus = np.array(legs, float).reshape(-1, 5), np.array(buses, np.int64)
+    owner, start, stop = table[:, :3].astype(np.int64).T
+    law_table = np.array(rows, float).reshape(-1, len(Law().row()))
+    base_pu = table[:, 4] / base_v[bus[owner]]
+    return Injections(tuple(names), bus, law_table, owner, start, stop, table[:, 3], base_pu)
+
+
+def _load_laws(loads: Any) -> list[list[float]]:
+    keys = ("Model", "VLowpu", "VMinpu", "VMaxpu", "CVRWatts", "CVRVars")
+    laws, usual = [], cache(_load_law)
+    for k, settings in enumerate(zip(*(column(loads, key).tolist() for key in keys), strict=True)):
+        laws.append(usual(*settings, tuple(loads[k].ZIPV) if settings[0] == 8 else ()))
+    return laws
+
+
+def _load_law(
+    model: float, low: float, least: float, most: float, by_p: float, by_q: float, zipv: tuple
+) -> list[float]:
     if model == 2:
-        return Law(impedance=(1, 1), power=(0, 0))
+        return Law(impedance=(1, 1), power=(0, 0)).row()
     shape: dict[str, Any] = {}
     if model in (3, 7):
         shape = {"exponent": (0, 2)}
     elif model == 4:
-        shape = {"exponent": (load.CVRwatts(), load.CVRvars())}
+        shape = {"exponent": (by_p, by_q)}
     elif model == 5:
         shape = {"current": (1, 1), "power": (0, 0)}
     elif model == 8:
-        zp, ip, pp, zq, iq, pq, cutoff = load.ZipV()
+        zp, ip, pp, zq, iq, pq, cutoff = zipv
         shape = {"impedance": (zp, zq), "current": (ip, iq), "power": (pp, pq), "v_cutoff": cutoff}
-    fixed_q = model in (6, 7)
-    v_low = float(dss.Properties.Value("vlowpu"))
-    return Law(**shape, v_low=v_low, v_min=load.Vminpu(), v_max=load.Vmaxpu(), fixed_q=fixed_q)
+    return Law(**shape, v_low=low, v_min=least, v_max=most, fixed_q=model in (6, 7)).row()
 
 
-def _generation_law(dss: Any) -> Law:
-    value = dss.Properties.Value
-    if value("model").lower() in ("2", "constantz", "constanty"):
-        return Law(impedance=(1, 1), power=(0, 0))
-    if value("model") == "7":
-        return Law()
-    return Law(v_min=float(value("vminpu")), v_max=float(value("vmaxpu")))
+def _generation_laws(kind: str, units: Any) -> list[list[float]]:
+    laws = []
+    for model, least, most in zip(
+        *(column(units, k) for k in ("Model", "VMinpu", "VMaxpu")), strict=True
+    ):
+        if model == 2:
+            laws.append(Law(impedance=(1, 1), power=(0, 0)).row())
+        else:
+            banded = kind != "generator" or model not in (3, 7)
+            laws.append((Law(v_min=least, v_max=most) if banded else Law()).row())
+    return laws

@@ -77,6 +77,12 @@ class Solver:
         """Bring every element's admittance, and the matrix, up to date."""
         self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, renumber)
 
+    def start_afresh(self) -> None:
+        """Have the next solve begin as the engine's first does."""
+        self._solution()[:] = 0
+        self._dss.YMatrix.SolutionInitialized(False)
+        self._good, self._warm_start = None, WarmStart()
+
     def start_from(self, v_pu: Complexes, renumber: bool = False) -> None:
         """Rebuild the matrix, and start the next solve at `v_pu`, or afresh if that is all 0.
 
@@ -86,11 +92,12 @@ class Solver:
             self.rebuild(renumber)
         if renumber:
             self._find_nodes()
+        if not v_pu.any():
+            self.start_afresh()
+            return
         self._solution()[:] = 0
         self._put(v_pu)
-        if not v_pu.any():
-            self._dss.YMatrix.SolutionInitialized(False)
-        self._good, self._warm_start = self._solution().copy() if v_pu.any() else None, WarmStart()
+        self._good, self._warm_start = self._solution().copy(), WarmStart()
 
     @contextmanager
     def voltages_kept(self) -> Iterator[None]:

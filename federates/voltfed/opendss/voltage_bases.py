@@ -32,13 +32,10 @@ def complete_bases(dss: Any, listed: bool) -> None:
     If the model has `listed` its voltage bases, a rating within 6% of one becomes that base.
     """
     dss.Text.Command("makebuslist")
-    bases_kv = {}
-    for at, bus in enumerate(dss.Circuit.AllBusNames()):
-        dss.Circuit.SetActiveBusi(at)
-        bases_kv[bus] = dss.Bus.kVBase()
-    missing = [bus for bus, kv in bases_kv.items() if kv <= 0]
-    if not missing:
+    if not dss.Circuit.NumBuses() or (given_kv := dss.to_altdss().Bus.kVBase()).min() > 0:
         return
+    bases_kv = dict(zip(dss.Circuit.AllBusNames(), given_kv.tolist(), strict=True))
+    missing = [bus for bus, kv in bases_kv.items() if kv <= 0]
     legal_kv = [kv / _ROOT3 for kv in dss.Settings.VoltageBases()] if listed else []
     neighbours = defaultdict(list)
     for bus, other, rated_kv in _links(dss):
@@ -73,11 +70,11 @@ def _sources(dss: Any) -> Iterator[tuple[str, float]]:
 
 def _links(dss: Any) -> Iterator[tuple[str, str, float | None]]:
     """From bus, to bus and the rating there, or None if the level is the same. Open or not."""
-    for name in dss.Circuit.AllElementNames():
+    for number, name in enumerate(dss.Circuit.AllElementNames()):
         kind = name.partition(".")[0].lower()
         if kind not in _CONDUCTORS + _TRANSFORMERS:
             continue
-        dss.Circuit.SetActiveElement(name)
+        dss.dss_lib.Circuit_SetCktElementIndex(number)
         ends = dss.CktElement.BusNames()
         rated_kv = [0.0] * len(ends)
         if kind in _TRANSFORMERS:

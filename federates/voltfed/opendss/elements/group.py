@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from voltfed.arrays import Bools, Floats, Ints
-from voltfed.opendss.edits import engine_name
+from voltfed.opendss.edits import column, engine_name
 
 _KEPT_BATCHES = 16
 """A run edits the same few subsets over and over."""
@@ -97,8 +97,7 @@ class Group:
 
     def get(self, key: str) -> Floats:
         """(n,) a property's values; 1 and 0 for yes and no."""
-        values = getattr(self.batch(self.every), key)
-        return np.array(values if isinstance(values, list) else values.to_array(), float)
+        return column(self.batch(self.every), key)
 
     def words(self, key: str) -> list[str]:
         """(n,) the names of the objects that a property refers to; empty for none."""
