@@ -1,5 +1,6 @@
 """Runs the grid's federate with all that it exchanges with other people's federates."""
 
+import sys
 from pathlib import Path
 
 from voltfed.bridges.outside.helics_extension import BridgeExtension
@@ -17,5 +18,8 @@ def run_grid_party(federate: Federate, study: Study, observer: Observer, out: Pa
     grid = bridge.model if bridge else study.grid(observer)
     extensions: list[Extension] = [BridgeExtension(bridge)] if bridge else []
     if study.signals:
-        extensions.append(SignalExtension(Coupling(grid, study.signals)))
+        coupling = Coupling(grid, study.signals)
+        if bridge and not study.scenario.time:  # such a snapshot lasts as long as its grid needs
+            coupling.end_ns = sys.maxsize
+        extensions.append(SignalExtension(coupling))
     federate.run([bridge or grid], extensions)

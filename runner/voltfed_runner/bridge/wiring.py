@@ -51,6 +51,8 @@ def _check_scenario(study: Study, problems: Problems) -> None:
     scenario = study.scenario
     if scenario.meters.nodes != ("*",) or scenario.meters.noise_pu:
         problems.add("meters", "with a bridge, the meters are its measurements and bridge.noise_pu")
+    for place in dict.fromkeys(signal.place for signal in study.signals if signal.is_output):
+        problems.add(place, "with a bridge, only the outside grid can publish its own values")
     if scenario.control.method.startswith("volt"):
         problems.add("control.method", "local curves run in the grid, which a bridge cannot change")
     if scenario.control.voltages == "model":
