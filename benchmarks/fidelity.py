@@ -101,14 +101,20 @@ def _commands(plain: _Plain, devices: Sequence[str], powers: Floats) -> Iterator
     by_admittance = plain.dss.Solution.LoadModel() == 2
     for name, (p_kw, q_kvar) in zip(devices, powers.tolist(), strict=True):
         kind = name.partition(".")[0]
+        if kind in ("pvsystem", "storage"):
+            levels = (float(plain.value(f"{name}.%cut{way}")) for way in ("in", "out"))
+            yield f"edit {name} %cutin={max(levels)}"
         if kind == "load":
             own = "" if by_admittance else "model=1 vminpu=0.3 vlowpu=0.3 vmaxpu=2"
             yield f"edit {name} {own} status=fixed growth=none_ kw={-p_kw} kvar={-q_kvar}"
         elif kind == "pvsystem":
             share = 100 * p_kw / float(plain.value(f"{name}.pmpp"))
+            yield f"edit {name} pf=1"  # At very low power the engine keeps its last kvar.
             yield f"edit {name} %pmpp={share} kvar={q_kvar}"
         elif kind == "storage":
-            yield f"edit {name} dispmode=external kw={p_kw or 1e-9} kvar={q_kvar}"
+            plain.run(f"edit {name} dispmode=external kw=0")
+            idles = abs(p_kw - float(plain.value(f"{name}.kw"))) < 1e-5
+            yield f"edit {name} kw={0 if idles else p_kw or 1e-9} kvar={q_kvar}"
         else:
             own = "model=4" if plain.value(f"{name}.model") == "3" else ""
             yield f"edit {name} {own} status=fixed forceon=yes kw={p_kw} kvar={q_kvar}"

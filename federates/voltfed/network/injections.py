@@ -84,6 +84,8 @@ class Injections:
     keeps_law: Bools = field(default_factory=lambda: np.zeros(0, bool))
     """(E,) as a device it still follows its law, and its set-point is its power at rated voltage.
     The others then hold their power. All false if not given."""
+    curves: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Inverters' local curves, as `curves.curve_table` lays them out; empty if none has any."""
 
     def __post_init__(self) -> None:
         if not self.keeps_law.size:
@@ -115,4 +117,5 @@ class Injections:
             leg_share=self.leg_share[legs],
             leg_base_pu=self.leg_base_pu[legs],
             keeps_law=self.keeps_law[keep],
+            curves=self.curves[keep] if self.curves.size else self.curves,
         )

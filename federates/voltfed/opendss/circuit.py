@@ -1,10 +1,14 @@
 """A running OpenDSS circuit, driven and read with arrays."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.errors import InputError
+from voltfed.network.curves import curve_table
 from voltfed.network.tree import in_tree_order
 from voltfed.opendss import controls, edits
 from voltfed.opendss.clock import Clock
@@ -52,6 +56,15 @@ class Circuit:
         whole = read_feeder(dss)
         self.feeder, self.tree = in_tree_order(whole)
         self.unmodelled = unmodelled(dss)
+        self.capped: Bools = np.zeros(len(self.feeder.injections.names), bool)
+        """The PV units that follow a volt-watt curve."""
+        if curves := controls.local_curves(dss, self.feeder):
+            injections = replace(
+                self.feeder.injections, curves=curve_table(curves, len(self.capped))
+            )
+            self.feeder = replace(self.feeder, injections=injections)
+            for k, own in curves.items():
+                self.capped[k] = own.volt_watt is not None and injections.names[k].startswith("pv")
         self.unsupplied_buses = sorted(set(whole.buses) - set(self.feeder.buses))
         self.solver = Solver(dss, self.feeder)
         self.switchgear.watch(self.feeder.branches)
@@ -59,6 +72,11 @@ class Circuit:
             self.solver.rebuild()
         self.solver.start_afresh()
 
+        if mode and self.solver.by_admittance:
+            self.notices.append(
+                "LoadModel=admittance: OpenDSS then reads shapes only when it rebuilds its matrix, "
+                "as after a set-point or a tap's move."
+            )
         self.names = self.feeder.injections.names
         self.elements = Elements(dss, self.feeder, self.solver)
         self.kinds, self.ratings = self.elements.kinds, self.elements.ratings
@@ -154,6 +172,8 @@ class Circuit:
         if self._by_level and self.clock.mode:
             with self.solver.voltages_kept():
                 self.clock.read_level_and_price()
+                if self.solver.flickers:
+                    self.solver.evaluate()
         return held or self._follows_clock or self.elements.follow_clock
 
     def end_step(self, solved_since_asked: bool) -> None:

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from opendssdirect.enums import ControlModes
 
+from voltfed.arrays import Floats
+from voltfed.network.curves import Curves
+from voltfed.network.feeder import Feeder
 from voltfed.opendss import edits
 
 INVERTER_ITERATIONS = 500
@@ -41,6 +44,68 @@ def withdraw(dss: Any, elements: Collection[str]) -> None:
         elif kept != listed:
             names = kept if kind in edits.INVERTER_CONTROLS else [e.partition(".")[2] for e in kept]
             edits.command(dss, "edit", name, **{_LISTS[kind][0]: " ".join(names)})
+
+
+def plain_curves(dss: Any, control: str) -> tuple[str, str]:
+    """The active control's volt-var and volt-watt curves, if it reads them at its units' own
+    terminals and rated voltage; empty names otherwise."""
+    value = dss.Properties.Value
+    if not control.startswith("invcontrol.") or value("monbus").strip("[] "):
+        return "", ""
+    mode = (value("combimode") or value("mode")).lower()
+    mode = mode if value("voltage_curvex_ref").lower() == "rated" else ""
+    return (
+        value("vvc_curve1") if mode in ("voltvar", "vv_vw") else "",
+        value("voltwatt_curve") if mode in ("voltwatt", "vv_vw") else "",
+    )
+
+
+def local_curves(dss: Any, feeder: Feeder) -> dict[int, Curves]:
+    """By element, the `plain_curves` that it follows."""
+    index, found = {name: k for k, name in enumerate(feeder.injections.names)}, {}
+    value, lists = dss.Properties.Value, governed(dss)
+    for control in edits.enabled_elements(dss, "invcontrol"):
+        var, watt = plain_curves(dss, control)
+        by_headroom, axis = (
+            value("refreactivepower").lower() == "varaval",
+            value("voltwattyaxis").lower(),
+        )
+        if not (var or watt) or dss.Solution.ControlMode() == ControlModes.Off:
+            continue
+        points = [_points(dss, name) for name in (var, watt)]
+        for name in (name for name in lists[control] if name in index):
+            phases, is_pv = edits.activate(dss, name).NumPhases(), name.startswith("pvsystem.")
+            keys = ("pmpp", "%pmpp") if is_pv else ("kwrated", "%kwrated")
+            kva, most, least, kv, rated_kw, percent = (
+                float(value(key)) for key in ("kva", "kvarmax", "kvarmaxabs", "kv", *keys)
+            )
+            bases_kw = {
+                "pmpppu": rated_kw,
+                "pctpmpppu": rated_kw * percent / 100,
+                "kvaratingpu": kva,
+            }
+            legs = feeder.injections
+            node = legs.leg_from[np.searchsorted(legs.leg_element, index[name])]
+            base_pu = 1e3 * kv / (3**0.5 if phases in (2, 3) else 1) / feeder.base_v[node]
+            keeps_kw = value("wattpriority").lower() == "yes"
+            found[index[name]] = Curves(
+                kva,
+                abs(most),
+                abs(least),
+                by_headroom,
+                bases_kw.get(axis, 0.0),
+                base_pu,
+                keeps_kw,
+                *points,
+            )
+    return found
+
+
+def _points(dss: Any, curve: str) -> Floats | None:
+    if not curve:
+        return None
+    dss.XYCurves.Name(curve)
+    return np.column_stack([dss.XYCurves.XArray(), dss.XYCurves.YArray()])
 
 
 def never_let_go(dss: Any) -> list[str]:

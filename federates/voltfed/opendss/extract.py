@@ -14,6 +14,7 @@ from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.errors import InputError
 from voltfed.network.feeder import Branch, Feeder
 from voltfed.network.injections import Injections, Law
+from voltfed.opendss.controls import plain_curves
 from voltfed.opendss.edits import column, enabled_elements, engine_class, public_name
 
 BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "vsource", "upfc")
@@ -77,7 +78,8 @@ def unmodelled(dss: Any) -> list[str]:
         if (model := dss.Properties.Value("model")) in ("3", "5", "6"):
             notes.append(f"{name}: model {model} is taken as constant power")
     controls = enabled_elements(dss, "invcontrol", "expcontrol", "storagecontroller")
-    return notes + [f"{name}: its action is measured, not predicted" for name in controls]
+    unknown = (name for name in controls if not any(plain_curves(dss, name)))
+    return notes + [f"{name}: its action is measured, not predicted" for name in unknown]
 
 
 def _branches(dss: Any, kind: str) -> Iterator[tuple[int, Branch]]:

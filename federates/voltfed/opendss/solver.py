@@ -35,6 +35,8 @@ class Solver:
         """Every element is an impedance, which the engine reads when it builds its matrix."""
         self.hunting: list[str] = []
         """The controls that would not settle. While there are any, all controls are held."""
+        self.flickers = False
+        """An inverter turns on or off each time that it is evaluated, so that is done in pairs."""
         self.rough = False
         """The last power flow flipped about such a jump by more than the engine's own tolerance."""
         self.error = ""
@@ -117,6 +119,8 @@ class Solver:
             self._put(v_pu)
             self.evaluate()
             yield
+            if self.flickers:
+                self.evaluate()
 
     def solve(self, powers: Floats) -> bool:
         """Solve, with the model's active controls. False if the power flow diverges.

@@ -113,6 +113,7 @@ class Plant:
         """(D, 2) what the devices are asked for."""
         self._delivered = self._measured = self.setpoints
         self._injections = self.nominal
+        self._uncapped_kw: Floats = np.zeros(0)
         self.v_pu: Complexes = np.zeros(len(circuit.feeder.nodes), complex)
         self.fleet = envelope.fleet(self.setpoints, self.setpoints, self.setpoints)
         self._elements.keep_law(devices[[a.voltage_dependent for a in envelope.allowed]])
@@ -233,7 +234,9 @@ class Plant:
         given = demand.given(start_s)
         elements.shine(given, demand.scale)
         nominal, told = demand.nominal(elements.own_power(np.isnan(given[:, 0])), given)
-        preferred, low, high = elements.reach(self._is_device, nominal, (end_s - start_s) / 3600)
+        preferred, low, high = elements.reach(
+            self._is_device | self.circuit.capped, nominal, (end_s - start_s) / 3600
+        )
         off = elements.switched_off() & ~told
         bounds = self.envelope.at(
             preferred[devices], low[devices], high[devices], demand.online[devices], off[devices]
@@ -247,6 +250,7 @@ class Plant:
                 part[rows, 0], part[rows, 1] = p_kw * demand.online[self._vehicles], 0
             nominal[self._vehicles], told[self._vehicles] = bounds[0][rows], True
         self._told |= told
+        self._uncapped_kw = preferred[self.circuit.capped, 0]
         self._solved_since_asked = False
         fleet = self.envelope.fleet(*bounds)
         old, new = self.fleet.state, fleet.state
@@ -321,6 +325,8 @@ class Plant:
             law = self._generation.factors(v_pu)[free[~self._is_load]]
             self._injections = self.nominal.copy()
             self._injections[free] = measured[free] / np.maximum(law, 1e-9)
+            capped = free[self.circuit.capped]
+            self._injections[free & self.circuit.capped, 0] = self._uncapped_kw[capped]
         slack = _DELIVERED * abs(asked).sum(axis=1, keepdims=True) + 1e-4
         differs = (abs(measured[devices] - asked) > slack) & read[devices, None]
         self._measured = np.where(differs, measured[devices], asked)
@@ -375,7 +381,8 @@ class Plant:
         self.decided.take_over()
 
     def injections(self) -> Floats:
-        """(E, 2) nominal powers, with generation under no control as OpenDSS has run it."""
+        """(E, 2) nominal powers, with generation under no control as OpenDSS has run it. PV on a
+        volt-watt curve has its available kW."""
         return self._injections if self._solved_since_asked else self.nominal
 
     def delivered(self) -> Floats:

@@ -28,6 +28,8 @@ class Inverters(Group):
         given = (unit.to_json() for unit in self.batch(self.every))
         self._by_kvar = np.array(['"kvar"' in properties for properties in given])
         self._kvar = self._asked_kvar()
+        self.flickering: Bools = self.get("pctCutIn") < self.get("pctCutOut")
+        """Between the two levels, the engine turns these on or off each time that it looks."""
         self.governed: Bools = ~self.every
         """Those that one of the model's controls gives orders to."""
 
@@ -55,11 +57,16 @@ class Inverters(Group):
     def take_over(self, which: Bools) -> None:
         super().take_over(which)
         self.governed, self.commanded = self.governed & ~which, self.commanded | which
+        self.edit(which & self.flickering, pctCutIn=self.get("pctCutOut"))
+        self.flickering = self.flickering & ~which
         if (forming := which & (self.get("ControlMode") > 0)).any():
             self.batch(forming).edit(ControlMode=0)
 
     def overruled(self, which: Bools) -> dict[str, Bools]:
-        return {"ControlMode=GFM": which & (self.get("ControlMode") > 0)}
+        return {
+            "ControlMode=GFM": which & (self.get("ControlMode") > 0),
+            "a %CutIn below %CutOut": which & self.flickering,
+        }
 
 
 class PVSystems(Inverters):

@@ -38,6 +38,7 @@ class Elements:
         self.held: Bools = np.zeros(len(self.names), bool)
         """The loads that have been made constant power."""
         self._keep_law: Bools = self.held | solver.by_admittance
+        self._find_flicker()
         if loads := self._loads:
             if dss.Solution.Year():
                 loads.command(loads.every, -loads.growth)
@@ -65,6 +66,9 @@ class Elements:
         self._groups.append(group := kind(self._dss, self.names, elements))
         return group
 
+    def _find_flicker(self) -> None:
+        self._solver.flickers = any(g and g.flickering.any() for g in (self._pv, self._storage))
+
     def _nominal_loads(self, loads: Loads, which: Bools) -> Floats:
         """The engine tells a load's power only at a voltage, so its law there is divided out."""
         law = self._law_at_rated[loads.elements[which]]
@@ -73,7 +77,8 @@ class Elements:
     @property
     def follow_clock(self) -> bool:
         """Whether time can change the power flow in a way that `own_power` does not show."""
-        return self._cvr_curves or bool(self._storage and not self._storage.taken.all())
+        own_storage = bool(self._storage and not self._storage.taken.all())
+        return self._cvr_curves or own_storage or self._solver.flickers
 
     def set_governed(self, names: Collection[str]) -> None:
         for group in (self._pv, self._storage):
@@ -148,6 +153,7 @@ class Elements:
         chosen = np.isin(np.arange(len(self.names)), devices)
         for group in self._groups:
             group.take_over(chosen[group.elements])
+        self._find_flicker()
         if loads := self._loads:
             self.held = chosen & ~self._keep_law & (self.kinds == "load")
             loads.hold(self.held[loads.elements], self._working_pu[loads.elements])
