@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from voltfed.arrays import Complexes, Floats, Ints
 from voltfed.control.legs import leg_powers
@@ -10,6 +10,11 @@ from voltfed.control.measurement import Conditions
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
 from voltfed.network.feeder import GROUND, LEAK_KW, reachable
+
+TOLERANCE_PU = 1e-9
+"""Ten times finer than the grid's own power flow, so that the estimate adds no error to it."""
+MOST_ITERATIONS = 100
+"""Near voltage collapse an iteration gains little. The last one's answer then has to do."""
 
 
 def _incidence(start: Ints, stop: Ints, nodes: int) -> sparse.csr_array:
@@ -24,8 +29,16 @@ def _incidence(start: Ints, stop: Ints, nodes: int) -> sparse.csr_array:
 class Estimator:
     """Solves the power flow of the unmetered nodes, with the metered ones held at their readings.
 
+    With u the unmetered nodes, m the metered ones, and I(V) the currents that the loads and
+    generators inject, it iterates
+
+        V_u  <-  Y_uu^-1 (I_u(V) - Y_um V_m)
+
     The source and the regions' roots must have meters: then no area needs another's data.
     """
+
+    _factor: SuperLU
+    """Of Y_uu, for the admittance `_y` and the nodes `_unknown`."""
 
     def __init__(self, area: Area) -> None:
         self._area = area
@@ -41,14 +54,12 @@ class Estimator:
         result = np.nan_to_num(v_pu)
         from_meters = -(conditions.y_pu @ result)[unknown]
         result[unknown] = self._factor.solve(from_meters)
-        for _ in range(100):
+        for _ in range(MOST_ITERATIONS):
             volts, power, _, _ = leg_powers(self._area, conditions, setpoints, result)
             amps = self._legs @ np.conj(power / volts)
-            before, result[unknown] = (
-                result[unknown],
-                self._factor.solve(from_meters + amps[unknown]),
-            )
-            if abs(result[unknown] - before).max() < 1e-9:
+            before = result[unknown]
+            result[unknown] = self._factor.solve(from_meters + amps[unknown])
+            if abs(result[unknown] - before).max() < TOLERANCE_PU:
                 break
         return result
 
