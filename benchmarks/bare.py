@@ -4,11 +4,11 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
-from altdss import SetterFlags
 
 from benchmarks.runs import WARM_UP
 from voltfed.arrays import Complexes, Floats
 from voltfed.errors import InputError, RunError
+from voltfed.opendss.elements.group import matrix_kept
 from voltfed_runner.study import Study
 
 
@@ -37,13 +37,13 @@ class BareLoop:
                 loads.kW(p_kw)
                 loads.kvar(q_kvar)
         else:
-            self._batch._set_kW(-setpoints[:, 0], SetterFlags.AvoidFullRecalc)
-            self._batch._set_kvar(-setpoints[:, 1], SetterFlags.AvoidFullRecalc)
+            with matrix_kept(dss):
+                self._batch.edit(kW=-setpoints[:, 0], kvar=-setpoints[:, 1])
         dss.Solution.Convergence(tolerance_pu)
         dss.Solution.SolveSnap()
         if not dss.Solution.Converged():
             raise RunError("the bare loop's power flow diverges")
-        volts = dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * (len(self.nodes) + 1))
+        volts = dss.dss_ffi.buffer(dss.YMatrix.VVector(), 16 * (len(self.nodes) + 1))
         return np.frombuffer(volts, complex)[1:].copy()
 
     def round_ms(self, path: Sequence[tuple[Floats, float]]) -> float:

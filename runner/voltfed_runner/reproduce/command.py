@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 from voltfed.errors import InputError
 from voltfed.names import suggestion
 from voltfed_runner.feeders import fetch
-from voltfed_runner.report.style import report_style
 from voltfed_runner.reproduce.lemma import lemma
 from voltfed_runner.reproduce.runs import FEEDER4518, IEEE123, Runs
 from voltfed_runner.reproduce.safety import sources, voltages
 from voltfed_runner.reproduce.sdp import sdp
 from voltfed_runner.reproduce.section import Section
+from voltfed_runner.reproduce.style import report_style
 from voltfed_runner.reproduce.theorem import theorem
 from voltfed_runner.reproduce.timing import timing
 from voltfed_runner.results.files import replacing, write_text

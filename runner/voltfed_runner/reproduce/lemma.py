@@ -6,7 +6,7 @@ import numpy as np
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.radial import feeding_admittance
-from voltfed_runner.report import style
+from voltfed_runner.reproduce import style
 from voltfed_runner.reproduce.branch_flow import GAMMA, BranchFlow
 from voltfed_runner.reproduce.dense import LosslessModel
 from voltfed_runner.reproduce.runs import Runs, replay

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from matplotlib.axes import Axes
 
-from voltfed_runner.report import style
+from voltfed_runner.reproduce import style
 from voltfed_runner.reproduce.runs import (
     GRADIENTS,
     IMPROVED_CONTROL,

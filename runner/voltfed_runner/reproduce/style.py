@@ -1,7 +1,5 @@
-"""The look that the report's plots share."""
+"""The look that the paper's plots share."""
 
-import base64
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,8 +18,6 @@ INK, GREY, RED, BLUE, ORANGE, GREEN = (
     "#2a8a5c",
 )
 WIDTH_IN = 11.0
-MAX_VECTOR_POINTS = 1000
-"""Layers with more points than this are drawn as pixels, which keeps the page small."""
 
 _PALETTE = (BLUE, ORANGE, GREEN, "#8e55b5", "#17a2b0", "#c9508f", "#8c6239", "#9aa312")
 _RC: dict[Any, Any] = {
@@ -65,12 +61,6 @@ def colour(index: int) -> str:
     return _PALETTE[index % len(_PALETTE)]
 
 
-def label(name: str) -> str:
-    """A user's name, cut short and without the characters that XML forbids."""
-    text = "".join(c if c.isprintable() else "?" for c in name)
-    return text if len(text) <= 20 else text[:19] + "…"
-
-
 def panels(
     rows: int, columns: int, height_in: float, *, share: str = "", **spacing: float
 ) -> tuple[Figure, list[Axes]]:
@@ -86,19 +76,6 @@ def panels(
     return figure, list(grid.flat)
 
 
-def legend_above(axes: Axes, markerscale: float = 1.0) -> None:
-    """A legend on the title's line, where it covers no data."""
-    tight = {"borderaxespad": 0, "borderpad": 0.2, "columnspacing": 1, "handletextpad": 0.4}
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, markerscale=markerscale, **tight)
-
-
 def draw_limits(axes: Axes, limits_pu: tuple[float, float] | None) -> None:
     for limit in limits_pu or ():
         axes.axhline(limit, color=RED, linestyle="--", linewidth=1)
-
-
-def data_uri(figure: Figure) -> str:
-    image = io.BytesIO()
-    blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-    figure.savefig(image, format="svg", dpi=130, metadata=blank)
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
