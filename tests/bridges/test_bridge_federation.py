@@ -208,3 +208,22 @@ def test_the_model_follows_the_grids_own_regulators(tmp_path, published):
     positions = pd.read_csv(tmp_path / "out" / "positions.csv", index_col="element").position
     assert {name: positions[f"transformer.{name}"] for name in their_taps} == approx(their_taps)
     assert 80 < results.steps_frame().losses_kw.iloc[-1] < 150
+
+
+def test_a_tap_that_moves_in_a_series_is_in_that_steps_record(tmp_path):
+    """The grid solves in every other step, and the run says that the rest are predictions."""
+    commands = ["set controlmode=static maxcontroliter=50"]
+    plan = {"commands": commands, "period": 20, "at": {"20": ["batchedit regcontrol..* vreg=117"]}}
+    scenario = bridged(
+        tmp_path,
+        plan=plan,
+        bridge={"period": 20, "commands": []},
+        model={"controls": "active"},
+        control={"method": "none"},
+        time={"duration": 60, "step": 10},
+    )
+    results = run(scenario, tmp_path)
+    lowest = [min(v_pu.values()) for _, v_pu, *_ in solves(tmp_path / "out")[:3]]
+    assert lowest[0] - lowest[1] > 0.02
+    assert list(results.steps_frame().v_min) == approx(np.repeat(lowest, 2), abs=2e-5)
+    assert "no reading from the grid (first step 1)" in (tmp_path / "out/summary.json").read_text()

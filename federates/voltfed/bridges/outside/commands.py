@@ -23,6 +23,8 @@ class Commands:
         self._signals, self._pmpp_kw = signals, pmpp_kw
         self._limited = np.zeros(len(pmpp_kw), bool)
         self._sent: dict[Signal, Payload] = {}
+        self.batches = 0
+        """How many times there has been something to send."""
 
     def changes(
         self, setpoints: Floats, preferred: Floats, positions: Floats
@@ -40,6 +42,7 @@ class Commands:
             if self._sent.get(signal) != payload:
                 self._sent[signal] = payload
                 changed.append((signal, payload))
+        self.batches += bool(changed)
         return changed
 
 

@@ -65,7 +65,7 @@ class Correction:
         reading = Reading(
             np.where(current[0], fresh_pu, old_pu), reading.head if current[1] else old_head
         )
-        hidden = gear.hidden(solve.controlled)
+        hidden = gear.hidden(commanded=solve.commands > 0)
         for _ in range(POSITION_PASSES if hidden else 0):
             doubts = gear.doubts(hidden, solve.v_pu, solve.positions)
             fit = self._estimator(solve.moved).fit(solve.v_pu, solve.head_kva, reading, doubts)

@@ -87,7 +87,7 @@ class Follower:
             fresh, self._content_ns = list(measurements.heard_ns), solved_ns
         elif not spoke:
             return
-        if spoke or (self.answered and _same_commands(solve, self.answered)):
+        if spoke or (self.answered and solve.commands == self.answered.commands):
             self._learn(solve, fresh, solved_ns)
         self._answers |= {signal: solve for signal in fresh if signal.quantity == "voltage"}
 
@@ -101,7 +101,7 @@ class Follower:
 
     def _unanswered_pu(self, solve: Solve) -> float:
         """How far the commands since the last reading should have moved the measured voltages."""
-        if self.answered is None or _same_commands(solve, self.answered):
+        if self.answered is None or solve.commands == self.answered.commands:
             return 0.0
         return float(abs(self._magnitudes(solve.v_pu) - self._magnitudes(self.answered.v_pu)).max())
 
@@ -121,7 +121,7 @@ class Follower:
             return
         self._check_response(solve, measured_pu)
         estimate = self._correction.learn(solve, reading, current, measurements.positions)
-        self._history.answer(solve, estimate)
+        self._history.answer(solve, estimate, solved_ns)
         self.answered = solve
         errors_pu = (
             float(np.nanmax(abs(measured_pu - self._magnitudes(v_pu))))
@@ -148,7 +148,7 @@ class Follower:
         if self._baseline is None or self._baseline[0].step != solve.step:
             self._baseline = solve, measured_pu
         before, before_pu = self._baseline
-        if self._response_checked or _same_commands(solve, before):
+        if self._response_checked or solve.commands == before.commands:
             return
         both = ~np.isnan(measured_pu - before_pu)
         actual = (measured_pu - before_pu)[both]
@@ -192,10 +192,3 @@ class Follower:
                 "if the grid publishes only what has changed, set bridge.on_change = true"
             )
         return None
-
-
-def _same_commands(one: Solve, other: Solve) -> bool:
-    if not (one.controlled and other.controlled):
-        return one.controlled == other.controlled
-    pairs = (one.setpoints, other.setpoints), (one.decided, other.decided)
-    return all(np.array_equal(*pair) for pair in pairs)

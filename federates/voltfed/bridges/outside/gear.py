@@ -40,9 +40,9 @@ class Gear:
         """The model has been given positions that it has not yet solved with."""
         plant.freeze_controls()
 
-    def hidden(self, controlled: bool) -> list[int]:
+    def hidden(self, commanded: bool) -> list[int]:
         """Until the first commands, it is not known where the grid has the decided ones either."""
-        return self._hidden + ([] if controlled else self._unpublished)
+        return self._hidden + ([] if commanded else self._unpublished)
 
     def values(self) -> Floats:
         """(G,) taps in pu and capacitors' steps, in the model's last power flow."""

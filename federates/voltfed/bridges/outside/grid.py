@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from voltfed.arrays import Complexes
 from voltfed.bridges.outside.commands import Commands
@@ -15,7 +16,6 @@ from voltfed.bridges.signals.signal import Payload, Signal
 from voltfed.errors import MessageError, RunError
 from voltfed.parties.grid import Grid
 from voltfed.parties.records import StepRecord
-from voltfed.parties.reporter import Record
 from voltfed.protocol import topics
 from voltfed.protocol.messages import Tick
 from voltfed.protocol.party import Packet
@@ -80,6 +80,10 @@ class Bridge:
         if plant.step_ns:
             ahead_ns = 2 * max(self._pace.period_ns, self._timing.period_ns) + self._pace.lag_ns
             model.reporter.steps_kept += ahead_ns // plant.step_ns
+        plant.notices.append(
+            f"The grid was another federate, with {len(wiring.sensors.names)} measured voltages. "
+            "The other voltages, the loading and the losses are estimates."
+        )
         model.poll_ns = self._timing.period_ns  # so that a snapshot lasts until we end it
 
     def _corrected(self, v_pu: Complexes) -> Complexes:
@@ -91,18 +95,17 @@ class Bridge:
             plant.circuit.head_kva(),
             moved,
             self._gear.positions(),
-            plant.controlled,
-            plant.setpoints,
-            plant.positions(),
             correction_pu,
+            self._commands.batches,
         )
         return v_pu + correction_pu
 
-    def _revised(self, record: Record, found: Estimate) -> Record:
-        record = self.model.reporter.revised(record, found.v_pu, found.head_kva, found.moved)
+    def _revised(self, record: Any, found: Estimate) -> Any:
+        """A round's or a load step's record, with the grid's state in place of the prediction."""
         if isinstance(record, StepRecord) and record.positions is not None:
-            return replace(record, positions=self._gear.reported(record.positions, found.positions))
-        return record
+            positions = self._gear.reported(record.positions, found.positions)
+            record = replace(record, positions=positions)
+        return self.model.reporter.revised(record, found.v_pu, found.head_kva, found.moved)
 
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         self._inbox += inbox
@@ -144,6 +147,11 @@ class Bridge:
         if follower.answered is None and (step := step_ns and solved_ns // step_ns) > self._step:
             self._step = step
             self._advance(solved_ns, [])
+            if not self.model.solved:
+                raise RunError(
+                    "the model's own power flow diverges with no control, so the grid's first "
+                    "reading cannot be compared with it; check [feeder] and its load_scale"
+                )
         if not now_ns:
             return
         follower.read(solved_ns, scheduled)
@@ -181,10 +189,11 @@ class Bridge:
             plant.changed = True
             self._advance(reached_ns, [])
         if self.model.solved:
-            self._history.latest.shown_from_ns = now_ns + 1 + pace.lag_ns
             if plant.controlled:
                 preferred = plant.fleet.state.preferred
                 self._due = self._commands.changes(plant.setpoints, preferred, self._gear.values())
+            latest = self._history.latest
+            latest.shown_from_ns, latest.commands = now_ns + 1 + pace.lag_ns, self._commands.batches
         return True
 
     def _is_spent(self, reached_ns: int) -> bool:

@@ -14,27 +14,6 @@ Moved = tuple[Branch, ...]
 """The change of each branch's admittance since the feeder was read."""
 
 
-@dataclass(eq=False)
-class Solve:
-    """One power flow of the model."""
-
-    v_pu: Complexes
-    """(N,) without any correction."""
-    head_kva: complex
-    moved: Moved
-    positions: Ints
-    controlled: bool
-    setpoints: Floats
-    decided: Floats
-    """The positions that are commanded."""
-    correction_pu: Complexes
-    """(N,) what the controllers were shown on top of `v_pu`."""
-    round: int = 0
-    step: int = 0
-    shown_from_ns: int = 0
-    """The grid's power flows from this time on have these set-points, until a later Solve's."""
-
-
 class Estimate(NamedTuple):
     """The outside grid's state at one of its power flows."""
 
@@ -44,11 +23,25 @@ class Estimate(NamedTuple):
     positions: Ints
 
 
-@dataclass
-class _Held:
-    record: RoundRecord | StepRecord | Checkpoint
-    solve: Solve | None
+@dataclass(eq=False)
+class Solve:
+    """One power flow of the model."""
+
+    v_pu: Complexes
+    """(N,) without any correction."""
+    head_kva: complex
+    moved: Moved
+    positions: Ints
+    correction_pu: Complexes
+    """(N,) what the controllers were shown on top of `v_pu`."""
+    commands: int
+    """How many times commands had been sent, up to and with its own."""
+    round: int = 0
+    step: int = 0
+    shown_from_ns: int = 0
+    """The grid's power flows from this time on have these set-points, until a later Solve's."""
     estimate: Estimate | None = None
+    """From the last reading that answered it."""
 
 
 class History:
@@ -57,9 +50,11 @@ class History:
 
     def __init__(self, observer: Observer) -> None:
         self._observer = observer
-        self._held: deque[_Held] = deque()
+        self._held: deque[tuple[RoundRecord | StepRecord | Checkpoint, Solve | None]] = deque()
         self._solves: deque[Solve] = deque()
         self._first_pu: Floats | None = None
+        self._answered_ns = -1
+        self._notes: tuple[str, ...] = ()
         self.unrecorded: Solve | None = None
         """The power flow whose record comes next; None if it diverged."""
         self.revise: Callable[[Any, Estimate], Any] = lambda record, _: record
@@ -77,10 +72,8 @@ class History:
         earlier = (solve for solve in reversed(self._solves) if solve.shown_from_ns <= time_ns)
         return next(earlier, self._solves[0])
 
-    def answer(self, solve: Solve, estimate: Estimate) -> None:
-        for held in self._held:
-            if held.solve is solve:
-                held.estimate = estimate
+    def answer(self, solve: Solve, estimate: Estimate, time_ns: int) -> None:
+        solve.estimate, self._answered_ns = estimate, time_ns
 
     def release(self, time_ns: int) -> None:
         """Pass on what no power flow of the grid at `time_ns` or later can change."""
@@ -93,28 +86,38 @@ class History:
                 return round((record.time_s + record.duration_s) * NS_PER_S) <= time_ns
             return isinstance(record, RoundRecord) and record.round < oldest.round
 
-        self._pass_on(
-            max((k + 1 for k, h in enumerate(self._held) if is_final(h.record)), default=0)
-        )
+        final = [k for k, (record, _) in enumerate(self._held) if is_final(record)]
+        self._pass_on(final[-1] + 1 if final else 0)
 
     def _pass_on(self, count: int) -> None:
         for _ in range(count):
-            held = self._held.popleft()
-            record, estimate = held.record, held.estimate
+            record, solve = self._held.popleft()
+            estimate = solve.estimate if solve else None
             if isinstance(record, RoundRecord):
                 record = self.revise(record, estimate) if estimate else record
                 self._first_pu = record.v_pu if self._first_pu is None else self._first_pu
                 self._observer.round(record)
             elif isinstance(record, StepRecord):
-                if not estimate and held.solve and self.estimate:
-                    estimate = self.estimate(held.solve)
-                record = self.revise(record, estimate) if estimate else record
-                first_pu = record.v_pu if self._first_pu is None else self._first_pu
-                self._first_pu = None
-                status = record.status if self.confirmed else "max_rounds"
-                self._observer.step(replace(record, v_first_pu=first_pu, status=status))
+                if not estimate and solve and self.estimate:
+                    estimate = self.estimate(solve)
+                self._pass_step_on(self.revise(record, estimate) if estimate else record)
             else:
                 self._observer.checkpoint(record)
+
+    def _pass_step_on(self, record: StepRecord) -> None:
+        if not self._notes and self._answered_ns < round(record.time_s * NS_PER_S):
+            self._notes = (
+                f"Some load steps had no reading from the grid (first step {record.step}), so "
+                "their results are predictions; see readings.csv.",
+            )
+        first_pu, self._first_pu = self._first_pu, None
+        record = replace(
+            record,
+            v_first_pu=record.v_pu if first_pu is None else first_pu,
+            status=record.status if self.confirmed else "max_rounds",
+            notes=(*record.notes, *self._notes),
+        )
+        self._observer.step(record)
 
     def start(self, info: RunInfo) -> None:
         self._observer.start(info)
@@ -125,13 +128,13 @@ class History:
             solve.round, solve.step = record.round, record.step
             solve.shown_from_ns = round(record.time_s * NS_PER_S)
             self._solves.append(solve)
-        self._held.append(_Held(record, solve))
+        self._held.append((record, solve))
 
     def step(self, record: StepRecord) -> None:
-        self._held.append(_Held(record, self.latest))
+        self._held.append((record, self.latest))
 
     def checkpoint(self, state: Checkpoint) -> None:
-        self._held.append(_Held(state, None))
+        self._held.append((state, None))
 
     def finish(self, status: str) -> None:
         self._pass_on(len(self._held))
