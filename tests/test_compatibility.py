@@ -58,4 +58,6 @@ def test_a_stored_checkpoint_resumes_to_the_unbroken_result(tmp_path):
         found, expected = getattr(resumed, name)(), getattr(unbroken, name)()
         assert len(found) == 6
         scale = abs(expected.to_numpy()).max()
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * scale)
+        # Format 1's writer moved energy in a step's first rounds too, not just at its last.
+        share = 1e-4 if name == "storage_frame" else 1e-5
+        np.testing.assert_allclose(found, expected, rtol=0, atol=share * scale)

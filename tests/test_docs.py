@@ -41,6 +41,8 @@ RUN_ELSEWHERE = re.compile(
 KEYS_IN = {
     "profiles": "profiles.md",
     "signals": "signals.md",
+    "bridge": "bridge.md",
+    "forecast": "planning.md",
     "output": "results.md",
     "federation": "federation.md",
 }

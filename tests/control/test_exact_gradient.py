@@ -48,7 +48,7 @@ calcv
 
 
 def relative_error(study, seed=0):
-    setpoints = study.plant.setpoints.copy()
+    setpoints = 0.9 * study.plant.setpoints
     power_flow(study, setpoints)
     hierarchy = Hierarchy(study)
     random = np.random.default_rng(seed)

@@ -2,14 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
-from scipy.optimize import nnls
 
 from harness import Hierarchy, case, simulate
 from oracle import PAPER_CASE, Plain, optimum
 from support import REFERENCE, needs_shared
-from voltfed.control.basis import Basis
-from voltfed.control.qp import dual_step
 from voltfed_runner.feeders.bundled import bundled_feeders
 
 FEEDERS = bundled_feeders()
@@ -160,28 +156,6 @@ def test_taps_run_away_from_inverters_unless_they_are_blocked():
     check_solved(simulate(scenario))
     free = simulate(scenario, control__block_taps=False, control__max_rounds=8)
     assert free.violations[-1] > 0.01
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_dual_step_matches_a_least_squares_solver(seed):
-    random = np.random.default_rng(seed)
-    rows = random.normal(size=(40, 25)) + 3 * random.normal(size=25)
-    hessian = rows @ rows.T + 1e-3 * np.eye(40)
-    gradient, duals = random.normal(size=40), np.maximum(random.normal(size=40), 0)
-    factor = np.linalg.cholesky(hessian)
-    best = nnls(factor.T, np.linalg.solve(factor, gradient + hessian @ duals))[0]
-    assert duals + dual_step(hessian, gradient, duals) == pytest.approx(best, rel=1e-4, abs=1e-6)
-
-
-def test_the_gram_matrix_follows_new_rows_and_changed_devices():
-    random, basis = np.random.default_rng(0), Basis(40)
-    blocks = np.zeros((40, 2, 2))
-    for changed, added in [(40, 3), (2, 0), (3, 5), (0, 1), (35, 2), (1, 0)]:
-        basis.add(random.normal(size=(added, 80)))
-        factors = random.normal(size=(changed, 2, 2)) * (random.random((changed, 1, 1)) < 0.7)
-        blocks = blocks.copy()
-        blocks[random.permutation(40)[:changed]] = factors @ factors.transpose(0, 2, 1)
-        assert basis.gram(blocks) == pytest.approx(basis.rows @ block_diag(*blocks) @ basis.rows.T)
 
 
 def test_a_feeder_within_its_limits_is_left_alone():

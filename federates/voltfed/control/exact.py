@@ -103,13 +103,13 @@ class _Jacobian:
         """Set `input` and `output`, and return A with the `extra` blocks added."""
         if measurement.conditions.y_pu is not self._y:
             self._take_network(measurement.conditions.y_pu)
-        volts, power, slope, live = leg_powers(
+        volts, power, slope, share = leg_powers(
             self._area, measurement.conditions, measurement.setpoints, measurement.v_pu
         )
         size = abs(volts)
         direct = -np.conj(slope) / (2 * size)
         conjugate = (np.conj(power) - np.conj(slope) * size / 2) / np.conj(volts) ** 2
-        per_kva = live * self._area.injections.leg_share / np.conj(volts)
+        per_kva = share[:, 0] / np.conj(volts)
         per_kva = np.concatenate([per_kva, -per_kva]) * self._scale[self._input_rows]
         self._input.fill(np.zeros_like(per_kva), per_kva)
         phasors = self._monitors @ measurement.v_pu

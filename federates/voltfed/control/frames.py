@@ -1,10 +1,10 @@
 """The messages between the CC and an RC, and what a method looks like from outside."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
-from math import prod
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,18 +14,22 @@ from voltfed.control.measurement import Measurement
 from voltfed.errors import MessageError
 from voltfed.verdict import Verdict
 
+PARENT = -1
+"""The peer that is the controller above."""
+
 
 class Kind(IntEnum):
     """What a frame asks for or answers."""
 
-    HOLD = 0
-    LINEARISE = 1
-    PROBE = 2
-    MOVE = 3
-    COMMIT = 4
-    RETREAT = 5
+    DECIDE = 0
+    POSE = 1
+    START = 2
+    PREDICT = 3
+    CORRECT = 4
+    ADVANCE = 5
     ALONE = 6
     COUPLING = 7
+    FINISH = 8
 
 
 @dataclass(frozen=True)
@@ -49,17 +53,23 @@ class Frame:
     def read(self, *shapes: tuple[int, ...]) -> list[Floats]:
         """The parts in these shapes, in which -1 stands for any length."""
         parts = [np.asarray(part, float) for part in self.parts]
-        if len(parts) == len(shapes):
-            pairs = list(zip(parts, shapes, strict=True))
-            if all(
-                part.size % prod(shape) == 0 if -1 in shape else part.size == prod(shape)
-                for part, shape in pairs
-            ):
-                return [part.reshape(shape) for part, shape in pairs]
+        with suppress(ValueError):
+            return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
         raise MessageError(
             f"{self.origin}: a {self.kind.name} frame has parts of lengths "
             f"{[part.size for part in parts]}, where the shapes {list(shapes)} were expected"
         )
+
+
+class Record(NamedTuple):
+    """What a plan has found, for the results alone."""
+
+    prices: Floats
+    """(M, 2) of a kW and a kvar drawn at each limited voltage."""
+    multipliers: Floats
+    """Of the other limits."""
+    plan: tuple[int, Floats, Floats] | None
+    """The first load step, and the stores' powers and energies from there on."""
 
 
 @dataclass
@@ -67,9 +77,12 @@ class Turn:
     """What a controller does in one slot."""
 
     frames: dict[int, Frame] = field(default_factory=dict)
-    """By peer: the CC's peers are the regions 0, 1..., and an RC's is 0."""
+    """By peer: the regions below are 0, 1..., and the controller above is `PARENT`."""
     setpoints: Floats | None = None
     """(D, 2) to actuate."""
+    positions: Floats | None = None
+    """(K,) to actuate with them."""
+    record: Record | None = None
     done: bool = False
     """Nothing is left to do before the next measurement."""
     verdict: Verdict | None = None

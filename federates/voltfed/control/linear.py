@@ -44,14 +44,14 @@ class RadialSums:
             if above >= 0:
                 top[node] = top[above]
         order = np.argsort(top, kind="stable")
-        place = renumbering(order, size)
+        self.place = place = renumbering(order, size)
         self._end = subtree_ends(np.append(place, -1)[radial.parent[order]])
         inner = np.flatnonzero(self._end < size)
         closing = sparse.csr_array((np.ones(len(inner)), (self._end[inner], inner)), (size, size))
         self._steps = sparse.csr_array(sparse.eye_array(size) - closing)
         turn = sparse.diags_array(radial.phasor)
-        self._drop = sparse.csr_array(2 * turn @ radial.z_pu.conj() @ turn.conj())[order][:, order]
-        self._path_steps = sparse.csr_array(self._steps @ self._drop.T)
+        self.drop = sparse.csr_array(2 * turn @ radial.z_pu.conj() @ turn.conj())[order][:, order]
+        self._path_steps = sparse.csr_array(self._steps @ self.drop.T)
         self.ports, self.monitors = place[area.ports], place[area.monitors.node]
         self._monitor_nodes = area.monitors.node
         self._z_monitored = radial.z_pu[area.monitors.node].conj()
@@ -89,7 +89,7 @@ class RadialSums:
 
     def voltages(self, injected_kva: Complexes, at_ports: Floats | None) -> tuple[Floats, Floats]:
         """The change of squared voltage at the monitors and ports, given that above a region."""
-        drop = self._drop @ self.below(injected_kva)
+        drop = self.drop @ self.below(injected_kva)
         steps = drop.real.copy()
         if at_ports is not None:
             steps[self.ports] += at_ports

@@ -17,7 +17,7 @@ WIDENING = 0.4
 
 
 class JumpMargins:
-    """How far inside its limits, in pu^2, each of the 2M rows is held. It is zero except at buses
+    """How far inside its limits, in pu, each of the 2M rows is held. It is zero except at buses
     with such a load under no control, and grows there when a step lands outside."""
 
     def __init__(self, area: Area) -> None:
@@ -36,13 +36,14 @@ class JumpMargins:
         self.reset()
 
     def reset(self) -> None:
-        self.values[self._rows] = 2 * FIRST_MARGIN_PU
+        self.values[self._rows] = FIRST_MARGIN_PU
 
-    def learn(self, excess: Floats, expected: Floats) -> None:
+    def learn(self, excess: Floats, expected: Floats) -> bool:
         """Widen where the true `excess` is above 0 and the model `expected` it in the margin."""
         rows = self._rows
-        missed = np.where(expected[rows] < 1e-7, excess[rows], 0)
+        missed = np.where(expected[rows] < 1e-6, excess[rows], 0)
         if (missed > 0).any():
             worst = np.zeros(self._site.max() + 1)
             np.maximum.at(worst, self._site, missed)
             self.values[rows] += WIDENING * worst[self._site]
+        return bool((missed > 0).any())

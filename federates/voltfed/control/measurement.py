@@ -1,12 +1,13 @@
 """What a controller knows of its area at one round."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Area
+from voltfed.network.outlook import Orders, Outlook
 from voltfed.network.monitors import DEAD_PU
 from voltfed.problem.decisions.devices import Fleet
 
@@ -26,6 +27,16 @@ class Conditions:
     """(E, 2) what each element would inject at its rated voltage, uncontrolled."""
     y_pu: sparse.csr_array
     """(N, N); the same object until it changes."""
+    orders: Orders = field(default_factory=Orders)
+    saved_step: int = 0
+    """The load step of the grid's last checkpoint."""
+    conductor_change: sparse.csr_array | None = None
+    """Of `Conductors.y_siemens`, since the model was read."""
+    positions: Floats = field(default_factory=lambda: np.zeros(0))
+    """(K,) of the taps and capacitors, counted from each one's lowest."""
+    position_range: Floats = field(default_factory=lambda: np.zeros((2, 0)))
+    """(2, K) the lowest and the highest that they may be sent to."""
+    outlook: Outlook | None = None
 
     def excess(self, v_squared: Floats) -> Floats:
         """(2M,) how far each squared voltage is below its lower limit, then above its upper."""

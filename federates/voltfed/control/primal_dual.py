@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import Frame, Kind, Turn
+from voltfed.control.frames import PARENT, Frame, Kind, Turn
 from voltfed.control.measurement import Measurement
 from voltfed.control.settings import Settings
 from voltfed.network.area import Area
@@ -115,7 +115,7 @@ class PrimalDualRegion:
 
     def turn(self, round: int, measurement: Measurement | None, frames: dict[int, Frame]) -> Turn:
         turn = Turn()
-        if (frame := frames.get(0)) and frame.number > self._number:
+        if (frame := frames.get(PARENT)) and frame.number > self._number:
             self._number = frame.number
             self._port_prices, self._echo, others = frame.read((self._size,), (self._size,), ())
             self._others_active = float(others)
@@ -128,7 +128,7 @@ class PrimalDualRegion:
                 self._schur = self._gradient.update(measurement)
                 self._sums = self._gradient.sums(self._net)
             parts = [self._sums, self._schur, np.array(self._steps.progress)]
-            turn.frames[0] = Frame(Kind.COUPLING, measurement.round, parts)
+            turn.frames[PARENT] = Frame(Kind.COUPLING, measurement.round, parts)
             self._pending = measurement
         return turn
 

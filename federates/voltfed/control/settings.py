@@ -6,10 +6,7 @@ from voltfed.control.exact import ExactCentral, ExactRegion
 from voltfed.control.gradient import CentralGradient, RegionGradient
 from voltfed.control.linear import LinearCentral, LinearRegion
 from voltfed.network.area import Area
-
-OUTSIDE_PU = 1e-4
-"""A voltage further than this beyond a limit violates it."""
-
+from voltfed.problem.limits.voltage import OUTSIDE_PU  # noqa: F401
 
 @dataclass(frozen=True)
 class Settings:
@@ -17,7 +14,7 @@ class Settings:
     gradient: str = "exact"
     voltages: str = "measured"
     cost_scale: float = 1.0
-    """The cost of moving every device across its whole range, in kW^2."""
+    """Not used. The controllers' files of voltfed 0.1.0 have it."""
     noise_pu: float = 0.0
     """The meters' standard deviation: changes within it are not chased."""
     step_primal: float | None = None
@@ -31,6 +28,10 @@ class Settings:
     """How late feedback may be, which automatic steps allow for."""
     timeout_rounds: int = 30
     """The silence after which a controller goes on without its peer."""
+    step_h: float = 1.0
+    """The length of a load step; an hour for a snapshot."""
+    most_periods: int = 96
+    """In a plan. A longer horizon has its far load steps joined."""
 
     def region_gradient(self, area: Area) -> RegionGradient:
         if self.gradient == "exact":

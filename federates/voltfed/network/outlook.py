@@ -1,6 +1,6 @@
 """What the operator asks of a load step, and what is expected of the steps to come."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,20 @@ class Outlook:
     that cannot reach it comes as near as the network's limits allow."""
     most_kwh: Floats
     """(T, S) at the end of each step."""
+
+    def coarsened(self, starts: Ints, hours: float) -> "Outlook":
+        """With a mean of the load steps, each `hours` long, from each of `starts` to the next."""
+        if len(starts) == len(self.orders):
+            return self
+        lengths = np.diff(starts, append=len(self.orders))
+        means = {
+            name: (np.add.reduceat(getattr(self, name), starts).T / lengths).T
+            for name in ("orders", "v_limits_pu", "preferred", "low", "high", "nominal", "drain_kw")
+        }
+        # A need inside a period counts at its end, less what is drained after it.
+        drained, ends = hours * self.drain_kw.cumsum(axis=0), starts + lengths - 1
+        least = np.maximum.reduceat(self.least_kwh + drained, starts) - drained[ends]
+        return replace(self, **means, least_kwh=least, most_kwh=self.most_kwh[ends])
 
     def select(self, devices: Ints, injections: Ints) -> "Outlook":
         """One area's share. `devices` rise."""

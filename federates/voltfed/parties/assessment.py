@@ -9,7 +9,6 @@ from scipy import sparse
 from voltfed.arrays import Floats
 from voltfed.network.area import Area, Share
 from voltfed.network.conductors import Conductors, conductors_of, primitives
-from voltfed.network.outlook import Orders
 from voltfed.plant.plant import Plant
 from voltfed.problem.costs.base import Cost
 from voltfed.problem.definition import Problem
@@ -65,7 +64,7 @@ class Assessor:
             setpoints=plant.delivered()[share.devices],
             devices=plant.fleet.state.select(share.devices),
             v_limits_pu=plant.limits,
-            orders=getattr(plant, "orders", Orders()),
+            orders=plant.orders,
             positions=np.array([s.nearest(v) for s, v in zip(area.stepped, present, strict=True)]),
             conductor_change=None if change is None else change[share.conductors][:, share.nodes],
             source_kva=np.full(len(area.sources), plant.circuit.head_kva() / sources),

@@ -3,10 +3,8 @@
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import Method
 from voltfed.control.linear import ModelVoltages
 from voltfed.control.measurement import Measurement
-from voltfed.control.newton_central import NewtonCentral
 from voltfed.control.primal_dual import PrimalDualCentral
 from voltfed.errors import MessageError
 from voltfed.parties.controller import Controller
@@ -15,21 +13,15 @@ from voltfed.protocol import topics
 
 
 class CentralCoordinator(Controller):
-    first_slot = 2
-
     def __init__(self, spec: ControllerSpec) -> None:
-        area, settings = spec.area, spec.settings
-        method: Method
-        if settings.method == "newton":
-            method = NewtonCentral(area, settings)
-        else:
-            method = PrimalDualCentral(area, settings, spec.stiffness)
+        area = spec.area
         self._edges = np.cumsum(area.port_counts)
-        ports = np.split(area.ports, self._edges)[:-1]
-        regions = {f"rc{k}": [area.nodes[n] for n in own] for k, own in enumerate(ports, start=1)}
-        frames = [topics.frame_topics(name)[::-1] for name in regions]
-        model = [topics.model_topics(name, nodes)[::-1] for name, nodes in regions.items()]
-        super().__init__(spec, method, frames, model)
+        model = [
+            topics.model_topics(name, [area.nodes[n] for n in ports])[::-1]
+            for name, ports in zip(area.children, area.child_ports, strict=True)
+        ]
+        parent = topics.HUB if spec.under_hub else None
+        super().__init__(spec, PrimalDualCentral, parent, 0, model)
         self.publishes.append(topics.STATUS)
 
     def _exchange_model(

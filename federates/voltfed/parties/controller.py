@@ -1,14 +1,20 @@
 """What the CC and an RC share as parties: the clock, the measurements and the slots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from voltfed.arrays import Floats
-from voltfed.control.frames import Frame, Method
+from voltfed.control.frames import PARENT, Frame, Method, Turn
 from voltfed.control.linear import ModelVoltages
 from voltfed.control.measurement import Measurement
+from voltfed.control.optimiser.area import AreaModel
+from voltfed.control.optimiser.coordinator import Coordinator
+from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
+from voltfed.network.area import Area
 from voltfed.parties.readings import Readings
 from voltfed.parties.spec import ControllerSpec
 from voltfed.protocol import topics
@@ -21,6 +27,7 @@ from voltfed.protocol.messages import (
     Values,
 )
 from voltfed.protocol.party import Impairment, Packet, Topic
+from voltfed.protocol.planning import StoragePlan
 from voltfed.protocol.timing import Clock
 from voltfed.units import NS_PER_S
 
@@ -29,23 +36,39 @@ Pairs = Sequence[tuple[Topic, Topic]]
 
 
 class Controller(ABC):
-    first_slot: int
+    """`parent` names the controller above it, and `depth` counts those between it and the CC.
+    `primal_dual` makes its side of the paper's algorithm."""
 
-    def __init__(self, spec: ControllerSpec, method: Method, frames: Pairs, model: Pairs) -> None:
-        self.name, self._timing = spec.name, spec.timing
-        self._method, self._frames = method, frames
-        self._topics = own = topics.AreaTopics(spec.area)
-        if spec.settings.gradient == "improved":
-            own.flows = replace(own.flows, optional=False)
+    def __init__(
+        self, spec: ControllerSpec, primal_dual: Callable[[Area, Settings, Floats], Method],
+        parent: str | None, depth: int, model: Pairs,
+    ) -> None:  # fmt: skip
+        area, settings = spec.area, spec.settings
+        self.name, self._timing, self._stepped = spec.name, spec.timing, area.stepped
+        self.first_slot = 2 - depth % 2
+        if settings.method == "newton":
+            owner = AreaModel(area, spec.problem, settings, spec.under_hub)
+            method: Method = Coordinator(
+                owner, settings, len(area.children), depth + spec.under_hub
+            )
+        else:
+            method = primal_dual(area, settings, spec.stiffness)
+        self._method = method
+        self._frames = {
+            k: topics.frame_topics(name, self.name)[::-1] for k, name in enumerate(area.children)
+        }
+        if parent:
+            self._frames[PARENT] = topics.frame_topics(self.name, parent)
+        self._topics = own = topics.AreaTopics(area, needs_flows=settings.gradient == "improved")
         self._readings = Readings(spec.area, spec.fleet, own)
         self._model = ModelVoltages(spec.area) if spec.settings.voltages == "model" else None
         self._model_topics = model if self._model else []
-        pairs = [*frames, *self._model_topics]
+        pairs = [*self._frames.values(), *self._model_topics]
         self.publishes = [*own.answers, *(sent for sent, _ in pairs)]
         self.subscribes = [topics.CLOCK, *own.measurements, *(read for _, read in pairs)]
         self.impairment = Impairment(spec.faults, spec.seed)
         self.wake_ns: int | None = self._timing.at(spec.first_period, self.first_slot)
-        self._peers = {read.key: (peer, read) for peer, (_, read) in enumerate(frames)}
+        self._peers = {read.key: (peer, read) for peer, (_, read) in self._frames.items()}
         self._round = 0
         self._measurement: Measurement | None = None
         if spec.duals is not None:
@@ -67,15 +90,7 @@ class Controller(ABC):
         done = False
         if self._measure(inbox, slot, now_ns, out):
             turn = self._method.turn(self._round, self._measurement, frames)
-            for peer, frame in turn.frames.items():
-                message = FrameMessage(self._round, frame.kind, frame.number, frame.parts)
-                out[self._frames[peer][0].key] = message.encode(now_ns)
-            if turn.setpoints is not None:
-                setpoints = Setpoints(self._round, turn.setpoints)
-                out[self._topics.setpoints.key] = setpoints.encode(now_ns)
-            if turn.verdict is not None and self.name == topics.CC:
-                status = Status(self._round, turn.verdict, turn.judged_round)
-                out[topics.STATUS.key] = status.encode(now_ns)
+            self._publish(turn, now_ns, out)
             done = turn.done and timing.lock_step
         if done or slot + 2 >= timing.slot_count:
             out[self._topics.duals.key] = Duals(self._round, self._method.duals).encode(now_ns)
@@ -83,6 +98,25 @@ class Controller(ABC):
         else:
             self.wake_ns = timing.at(period, slot + 2)
         return out
+
+    def _publish(self, turn: Turn, now_ns: int, out: Packet) -> None:
+        round, own = self._round, self._topics
+        for peer, frame in turn.frames.items():
+            message = FrameMessage(round, frame.kind, frame.number, frame.parts)
+            out[self._frames[peer][0].key] = message.encode(now_ns)
+        if turn.setpoints is not None:
+            out[own.setpoints.key] = Setpoints(round, turn.setpoints).encode(now_ns)
+        if turn.positions is not None and self._stepped:
+            pairs = zip(self._stepped, turn.positions.tolist(), strict=True)
+            values = np.array([each.values[int(position)] for each, position in pairs])
+            out[own.commands.key] = Values(round, values).encode(now_ns)
+        if turn.verdict is not None and self.name == topics.CC:
+            out[topics.STATUS.key] = Status(round, turn.verdict, turn.judged_round).encode(now_ns)
+        if record := turn.record:
+            out[own.prices.key] = Values(round, record.prices).encode(now_ns)
+            out[own.multipliers.key] = Values(round, record.multipliers).encode(now_ns)
+            if record.plan:
+                out[own.plan.key] = StoragePlan(round, *record.plan).encode(now_ns)
 
     def _running(self, packets: Sequence[Packet], period: int) -> bool:
         """Read the clock. If this period has no round, sleep until the next one or stop."""

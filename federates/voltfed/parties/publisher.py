@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from voltfed.network.area import Area, Share
-from voltfed.network.outlook import Orders
 from voltfed.network.radial import feeding_admittance
 from voltfed.parties.assessment import Assessor
 from voltfed.plant.meters import Meters
@@ -66,9 +65,7 @@ class Publisher:
     def _problem_data(self, round: int, now_ns: int) -> Packet:
         """What the limits, the costs and the decisions need beyond voltages and set-points."""
         plant, out = self._plant, {}
-        orders = OrdersReport(round, getattr(plant, "orders", Orders()), self.saved_step).encode(
-            now_ns
-        )
+        orders = OrdersReport(round, plant.orders, self.saved_step).encode(now_ns)
         outlook = plant.outlook() if self._areas[0].plans_ahead else None
         for own, area, share in zip(self.topics, self._areas, self.shares, strict=True):
             out[own.orders.key] = orders

@@ -1,6 +1,7 @@
 """How a controller turns the grid's topics into a Measurement."""
 
 from cmath import isnan
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,8 @@ from voltfed.protocol.messages import (
     Phasors,
 )
 from voltfed.protocol.party import Packet, Topic
+from voltfed.network.stepped import Stepped
+from voltfed.protocol.planning import OrdersReport, OutlookReport, PositionReport
 from voltfed.protocol.topics import AreaTopics
 
 
@@ -79,7 +82,31 @@ class Readings:
             fleet=self._fleet.with_bounds(report.preferred, report.low, report.high),
             nominal_kva=report.nominal,
             y_pu=self._y_pu,
+            **self._read_problem_data(packet, round),
         )
+
+    def _read_problem_data(self, packet: Packet, round: int) -> dict[str, Any]:
+        """The fields of `Conditions` that only some problems have."""
+        area, topics, found = self._area, self._topics, {}
+        if topics.orders.key in packet:
+            stamp, *values = OrdersReport.decode(topics.orders, packet[topics.orders.key])
+            _check_fresh(topics.orders, stamp, round)
+            found |= dict(zip(("orders", "saved_step"), values, strict=True))
+        if area.conductors and topics.primitives.key in packet:
+            shape = area.conductors.y_siemens.shape
+            change = AdmittanceChange.decode(topics.primitives, packet[topics.primitives.key], shape)
+            _check_fresh(topics.primitives, change.round, round)
+            found["conductor_change"] = sparse.csr_array((change.siemens, (change.rows, change.columns)), shape)
+        if area.stepped:
+            stamp, *table = PositionReport.decode(topics.positions, _vector(packet, topics.positions, round))
+            _check_fresh(topics.positions, stamp, round)
+            places = np.array([list(map(Stepped.nearest, area.stepped, row)) for row in table], float)
+            found |= {"positions": places[0], "position_range": places[1:]}
+        if area.plans_ahead:
+            vector, sizes = _vector(packet, topics.outlook, round), (len(area.devices), len(area.injections.names))
+            stamp, found["outlook"] = OutlookReport.decode(topics.outlook, vector, *sizes)
+            _check_fresh(topics.outlook, stamp, round)
+        return found
 
     def _read_admittance(self, vector: Floats, round: int) -> None:
         topic, base_v, shape = self._topics.admittance, self._area.base_v, self._area.y_pu.shape

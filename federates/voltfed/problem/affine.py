@@ -33,6 +33,10 @@ class Affine:
         return Affine(np.zeros(size) + value, np.arange(size), columns, np.ones(size))
 
     @staticmethod
+    def constant(value: Floats) -> "Affine":
+        return Affine(value, *np.zeros((2, 0), np.int64), value[:0])
+
+    @staticmethod
     def joined(*parts: "Affine") -> "Affine":
         """One after the other."""
         starts = np.cumsum([0, *map(len, parts)])

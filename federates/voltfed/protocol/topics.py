@@ -8,7 +8,7 @@ from voltfed.network.outlook import Orders
 from voltfed.protocol.party import Names, Topic
 from voltfed.protocol.stamps import HEADER
 
-GRID, CC = "grid", "cc"
+GRID, CC, HUB = "grid", "cc", "hub"
 PQ = ("p", "q")
 DEVICE_FLAGS = ("solved", "conditions_round", "applied_round", "acknowledged")
 BOUNDS = ("p_preferred", "q_preferred", "p_min", "q_min", "p_max", "q_max")
@@ -45,11 +45,13 @@ class _Layout:
 class AreaTopics:
     """The topics between the grid and one controller."""
 
-    def __init__(self, area: Area) -> None:
+    def __init__(self, area: Area, needs_flows: bool = False) -> None:
         name, devices = area.name, area.device_names
 
         def measured(key: str, unit: str, description: str, layout: Names = ()) -> Topic:
-            optional = key in ("flows", "admittance", "orders", "primitives")
+            optional = key in ("admittance", "orders", "primitives") or (
+                key == "flows" and not needs_flows
+            )
             return Topic(f"grid/{name}/{key}", GRID, name, unit, description, layout, optional)
 
         self.voltages = measured(

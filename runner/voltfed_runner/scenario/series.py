@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import Discriminator, Field, Tag
 
 from voltfed_runner.scenario.base import Section
-from voltfed_runner.scenario.profiles import Profile as SeriesFile
+from voltfed_runner.scenario.profiles import SeriesFile
 
 Number = Annotated[float, Field(ge=-1e12, le=1e12, strict=True)]
 

@@ -45,22 +45,20 @@ class Hierarchy:
         problems.check()
         self.areas = split(
             feeder, self._bus_area, roots, plant.devices, monitors, self._radial, maker.conductors,
-            getattr(plant, "stepped", ()), plans_ahead=control.horizon is not None and control.has_controllers,
+            plant.stepped, plans_ahead=control.horizon is not None and control.has_controllers,
         )  # fmt: skip
         typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
         self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
         lag = tuning.lag_rounds(scenario, len(roots))
         self.max_rounds = tuning.max_rounds_of(scenario, lag)
-        self.settings = tuning.settings_of(scenario, feeder, plant.envelope.cost_scale, lag)
+        self.settings = tuning.settings_of(scenario, feeder, lag)
 
     def _refuse_the_inexpressible(self, keys: list[str], problems: Problems) -> None:
         """The paper's algorithm and its gradients know only voltages and set-points."""
         scenario, control, devices = self._scenario, self._scenario.control, self._fleet.state
         keys = keys + ["control.horizon"] * (control.horizon is not None)
-        keys += [
-            f"the position of {element.name}" for element in getattr(self._plant, "stepped", ())[:1]
-        ]
+        keys += [f"the position of {element.name}" for element in self._plant.stepped[:1]]
         keys += ["federation.shared"] * self._under_hub
         if control.method == "primal-dual":
             keys += ["devices.price"] * bool(devices.price.any())

@@ -12,6 +12,9 @@ from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.problems import Problems
 
+MOST_NODE_PERIODS = 250_000
+"""Nodes times periods in a plan, beyond which its far load steps are joined: about 10 s of work."""
+
 
 def timing_of(scenario: Scenario) -> Timing:
     period_ns = round(scenario.control.period * NS_PER_S)
@@ -60,7 +63,7 @@ def max_rounds_of(scenario: Scenario, lag: float) -> int:
     return round(50 * (1 + 4 * lag))
 
 
-def settings_of(scenario: Scenario, feeder: Feeder, cost_scale: float, lag: float) -> Settings:
+def settings_of(scenario: Scenario, feeder: Feeder, lag: float) -> Settings:
     """The paper's V^2 are referred to the voltage base that most of the feeder's line lies at."""
     control, timeout = scenario.control, scenario.links.timeout
     bases, counts = np.unique(feeder.base_v.round(3), return_counts=True)
@@ -70,7 +73,8 @@ def settings_of(scenario: Scenario, feeder: Feeder, cost_scale: float, lag: floa
         method=control.method,
         gradient=control.gradient,
         voltages=control.voltages,
-        cost_scale=cost_scale,
+        step_h=scenario.time.step / 3600 if scenario.time else 1.0,
+        most_periods=min(max(MOST_NODE_PERIODS // len(feeder.base_v), 24), 96),
         noise_pu=scenario.meters.noise_pu,
         step_primal=control.step_primal,
         step_dual=control.step_dual and control.step_dual * per_unit,

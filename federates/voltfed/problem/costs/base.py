@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from voltfed.arrays import Floats
 from voltfed.problem.affine import Affine
 from voltfed.problem.point import OperatingPoint
 
@@ -17,9 +20,15 @@ class Term:
 
     @property
     def value(self) -> float:
-        total = 0.0 if self.linear is None else self.linear.value.sum()
-        total += 0.0 if self.squared is None else (abs(self.squared.value) ** 2).sum()
-        return float(total + (0.0 if self.positive is None else self.positive.value.clip(0).sum()))
+        return self.after(None)
+
+    def after(self, change: Floats | None) -> float:
+        """The cost once the unknowns have changed by that much."""
+        linear, squared, positive = (
+            np.zeros(0) if part is None else part.value if change is None else part.after(change)
+            for part in (self.linear, self.squared, self.positive)
+        )
+        return float(linear.sum() + (abs(squared) ** 2).sum() + positive.clip(0).sum())
 
 
 class Cost:

@@ -8,7 +8,7 @@ import numpy as np
 from voltfed.arrays import Floats, Ints
 from voltfed.errors import InputError
 from voltfed.network.devices import DeviceState
-from voltfed.problem.decisions.projection import project, projection_slope
+from voltfed.problem.decisions.projection import project
 from voltfed.problem.plugins import load_plugin
 
 
@@ -123,22 +123,3 @@ class Fleet:
         for kind, which, state in self._custom:
             result[which] = kind.respond(price[which], setpoints[which], metric[which] / 2, state)
         return result
-
-    def elasticity(self, price: Floats, anchor: Floats, damping: Floats, answer: Floats) -> Floats:
-        """(D, 2, 2) minus the derivative of `answer`, which `respond` gave, by the price."""
-        own = self.state
-        point, metric = _unconstrained(price, anchor, damping, own)
-        result = (
-            projection_slope(point, answer, metric, own.low, own.high, own.kva, own.q_per_p) / 2
-        )
-        for kind, which, state in self._custom:
-            nudge = 1e-6 * (1 + abs(price[which]).sum(axis=1, keepdims=True))
-            for axis, unit in enumerate(np.eye(2)):
-                less, more = (
-                    kind.respond(
-                        price[which] + s * nudge * unit, anchor[which], damping[which], state
-                    )
-                    for s in (-1, 1)
-                )
-                result[which, :, axis] = (less - more) / (2 * nudge)
-        return (result + result.transpose(0, 2, 1)) / 2

@@ -1,0 +1,253 @@
+"""An area's current balance, ``F(V, u) = Y V - I(V, u) = I_outside``, and its linearisation.
+
+A leg of a load or a generator injects ``I = conj(S(|v|) / v)`` at the voltage v across it. What comes
+from outside (the sources, the regions below, the feeder above) is whatever makes the measurement
+balance. So an error in the model does not move a plan: only the changes from the measurement count.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from voltfed.arrays import Complexes, Floats, Ints
+from voltfed.control.legs import leg_powers
+from voltfed.control.measurement import Conditions, Measurement
+from voltfed.network.area import Area
+from voltfed.network.feeder import GROUND, LEAK_KW, reachable
+from voltfed.problem.affine import Affine
+from voltfed.problem.point import OperatingPoint
+from voltfed.problem.programme import Programme
+
+ROTATION = np.exp(1j * np.pi / 4)
+"""Each balance is turned by this. A branch's admittance lies between 0 and -90 degrees, so its real
+part is then at least 0.7 of its size, and is a safe pivot."""
+
+
+class State(NamedTuple):
+    """A point that the area is, or may be, at."""
+
+    v_pu: Complexes
+    setpoints: Floats
+    positions: Floats
+    multipliers: Complexes | None = None
+    """(N,) of the balances, in the solve that gave it."""
+
+
+class PowerFlow:
+    width = 4
+    """Unknowns at a node: each part of its voltage, and then of its balance's multiplier."""
+
+    def __init__(self, area: Area) -> None:
+        self.area = area
+        legs, size = area.injections, len(area.nodes)
+        device = np.full(len(legs.names), -1)
+        device[area.devices] = np.arange(len(area.devices))
+        start, stop, column = legs.leg_from, legs.leg_to, device[legs.leg_element]
+        # Each leg's slopes by its voltage (four blocks), and by its device's power (two).
+        rows = np.concatenate([start, stop, start, stop, start, stop])
+        own = np.where(column >= 0, size + column, -1)
+        columns = np.concatenate([start, stop, stop, start, own, own])
+        self._used = np.flatnonzero((rows >= 0) & (columns >= 0))
+        self._legs = _places(rows[self._used], columns[self._used])
+        self._y: tuple[sparse.csr_array, bool] | None = None
+
+    @cached_property
+    def node_bus(self) -> Ints:
+        """(N,) counted in tree order."""
+        buses = [name.rpartition(".")[0] for name in self.area.nodes]
+        return np.cumsum([a != b for a, b in zip(buses, [buses[0], *buses], strict=False)])
+
+    @cached_property
+    def bus_parent(self) -> Ints:
+        """(B,) each bus's neighbour nearest the root, which is its own."""
+        parent, links = np.arange(self.node_bus[-1] + 1), self.area.y_pu.tocoo()
+        np.minimum.at(parent, self.node_bus[links.row], self.node_bus[links.col])
+        return parent
+
+    def _network(self, y: sparse.csr_array, alone: bool) -> Affine:
+        """``Y dV``. A node that nothing feeds is held still. `alone` adds the feeder above."""
+        if self._y is None or self._y[0] is not y or self._y[1] != alone:
+            area, legs, links = self.area, self.area.injections, y
+            if (between := (legs.leg_from != GROUND) & (legs.leg_to != GROUND)).any():
+                ends = legs.leg_from[between], legs.leg_to[between]
+                links = abs(y) + sparse.csr_array((np.ones(between.sum()), ends), y.shape)
+            dead = ~reachable(links, area.sources if area.upstream is None else area.root)
+            entries = (y + sparse.diags_array(LEAK_KW + dead * (1 + abs(y.diagonal())))).tocoo()
+            self._y = y, alone
+            self._admittance = _product(len(dead), entries.row, entries.col, entries.data)
+            if alone and area.upstream is not None:
+                above = area.upstream.y_pu.tocoo()
+                self._admittance += _product(
+                    len(dead), area.root[above.row], area.root[above.col], above.data
+                )
+        return self._admittance
+
+    def imbalance(self, conditions: Conditions, state: State) -> Complexes:
+        """(N,) F at `state`, with the taps and capacitors as they were measured."""
+        legs = self.area.injections
+        volts, power, _, _ = leg_powers(self.area, conditions, state.setpoints, state.v_pu)
+        total, amps = np.append(conditions.y_pu @ state.v_pu, 0), np.conj(power / volts)
+        np.subtract.at(total, legs.leg_from, amps)
+        np.add.at(total, legs.leg_to, amps)
+        return total[:-1]
+
+    def voltages(self, measurement: Measurement) -> Complexes:
+        """(N,) to linearise at."""
+        return measurement.v_pu
+
+    def pose(
+        self, programme: Programme, nodes: Ints, columns: Ints, conditions: Conditions,
+        state: State, outside: Complexes | None, alone: bool,
+    ) -> None:  # fmt: skip
+        """Add the equations. `nodes` (N, `width`) and `columns` are as in `Period`."""
+        balance = self.balance(conditions, state, outside, alone).over(columns)
+        programme.equations(balance.real, nodes[:, 1])
+        programme.equations(balance.imag, nodes[:, 3])
+
+    def balance(
+        self, conditions: Conditions, state: State, outside: Complexes | None, alone: bool
+    ) -> Affine:
+        """(N,) the turned balances, over `OperatingPoint`'s unknowns. `outside` is the
+        `imbalance` of the measurement, or None if `state` is the measurement."""
+        area, size = self.area, len(state.v_pu)
+        volts, power, slope, per_kva = leg_powers(area, conditions, state.setpoints, state.v_pu)
+        across, turned = abs(volts), 1 / np.conj(volts)
+        direct = -np.conj(slope) / (2 * across)
+        conjugate = (np.conj(power) - np.conj(slope) * across / 2) * turned**2
+        slopes = []
+        for by_voltage, by_power in (
+            (direct + conjugate, -per_kva[:, 0] * turned),
+            (1j * (direct - conjugate), 1j * per_kva[:, 1] * turned),
+        ):
+            blocks = (by_voltage, by_voltage, -by_voltage, -by_voltage, by_power, -by_power)
+            slopes.append(np.concatenate(blocks)[self._used])
+        value = (
+            np.zeros(size, complex)
+            if outside is None
+            else self.imbalance(conditions, state) - outside
+        )
+        total = self._network(conditions.y_pu, alone) + Affine(
+            value, *self._legs, np.concatenate(slopes)
+        )
+        first = 2 * (size + len(area.devices))
+        for k, stepped in enumerate(area.stepped):
+            own = np.flatnonzero(stepped.nodes != GROUND)
+            nodes = stepped.nodes[own]
+            to_pu = np.outer(area.base_v[nodes], area.base_v[nodes]) / 1e3
+            y, by_step = (part[np.ix_(own, own)] * to_pu for part in stepped.at(state.positions[k]))
+            y -= stepped.at(conditions.positions[k])[0][np.ix_(own, own)] * to_pu
+            moved = _product(
+                size, np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)), y.ravel()
+            )
+            np.add.at(moved.value, nodes, y @ state.v_pu[nodes])
+            column = np.full(len(nodes), first + k)
+            total += moved + Affine(np.zeros(size), nodes, column, by_step @ state.v_pu[nodes])
+        return total * ROTATION
+
+    def source_kva(self, outside: Complexes, v_pu: Complexes) -> Complexes:
+        """What the sources deliver at `v_pu`: their Norton currents are `outside`'s."""
+        sources = self.area.sources
+        return v_pu[sources] * np.conj(outside[sources] - self._source_y @ v_pu)
+
+    @cached_property
+    def _source_y(self) -> sparse.csr_array:
+        area, conductors = self.area, self.area.conductors
+        assert conductors is not None
+        own = (conductors.node == area.sources[:, None]) & conductors.is_source
+        to_pu = sparse.csr_array(own * area.base_v[area.sources, None] / 1e3)
+        return sparse.csr_array(to_pu @ conductors.y_siemens * area.base_v)
+
+    def conductor_change(
+        self, conditions: Conditions, positions: Floats
+    ) -> sparse.csr_array | None:
+        """Of the conductors' admittance since the model was read, at these `positions`."""
+        change, conductors = conditions.conductor_change, self.area.conductors
+        for k in np.flatnonzero(positions != conditions.positions).tolist() if conductors else ():
+            assert conductors is not None
+            stepped = self.area.stepped[k]
+            rows = np.concatenate([conductors.of(name) for name in stepped.elements])
+            own = np.flatnonzero(stepped.nodes != GROUND)
+            y = (stepped.at(positions[k])[0] - stepped.at(conditions.positions[k])[0])[:, own]
+            places = np.repeat(rows, len(own)), np.tile(stepped.nodes[own], len(rows))
+            moved = sparse.csr_array((y.ravel(), places), conductors.y_siemens.shape)
+            change = moved if change is None else change + moved
+        return change
+
+    def prices(self, state: State) -> Floats:
+        """(M, 2) the cost of one more kW, and kvar, drawn across each limited voltage.
+
+        Drawing S across v adds ``conj(S / v)`` to one balance and takes it from the other.
+        """
+        monitors = self.area.monitors
+        if state.multipliers is None:
+            return np.zeros((len(monitors.names), 2))
+        multipliers, v_pu = np.append(state.multipliers, 0), np.append(state.v_pu, 0)
+        across = v_pu[monitors.node] - v_pu[monitors.other]
+        per_kva = (multipliers[monitors.node] - multipliers[monitors.other]) / ROTATION
+        per_kva /= np.where(abs(across) > 0.05, across, np.inf)
+        return np.column_stack([per_kva.real, -per_kva.imag])
+
+    def curvature(
+        self, point: OperatingPoint, multipliers: Complexes | None
+    ) -> tuple[Ints, Ints, Floats]:
+        """Entries of the losses' second-order cost, ``sum (price_p r + price_q x) |dI|^2``.
+
+        That is most of the curvature that the linear balances leave out: each branch's losses are
+        bought at the nodal prices of its buses. Prices below zero count as zero, to stay convex.
+        """
+        conductors, base_v, orders = point.conductors, self.area.base_v, point.orders
+        price = np.full(len(conductors.branches), complex(orders.energy_price))
+        if multipliers is not None:
+            v_pu = np.append(point.v_pu, 0)[conductors.node]
+            turned = np.append(multipliers, 0)[conductors.node] * np.conj(v_pu) / ROTATION
+            kw, kvar, weight = (
+                np.bincount(conductors.branch, part, len(price))
+                for part in (turned.real, -turned.imag, abs(v_pu) ** 2)
+            )
+            price = (kw + 1j * kvar) / np.maximum(weight, 0.1)
+        y = conductors.y_siemens
+        y = (y if point.conductor_change is None else y + point.conductor_change).tocoo()
+        keep = self._curved[y.row]
+        rows, columns, own = (
+            conductors.node[y.row[keep]],
+            y.col[keep],
+            price[conductors.branch[y.row[keep]]],
+        )
+        values = y.data[keep] * base_v[rows] * base_v[columns] / 1e3
+        values = (
+            np.maximum(own.real + orders.loss_price, 0) * values.real
+            - np.maximum(own.imag, 0) * values.imag
+        )
+        return (
+            np.concatenate([2 * rows, 2 * rows + 1]),
+            _places(rows, columns)[1],
+            np.tile(values, 2),
+        )
+
+    @cached_property
+    def _curved(self) -> np.ndarray:
+        """(C,) the conductors in `curvature`. A tap that moves changes voltages but no current."""
+        conductors = self.area.conductors
+        assert conductors is not None
+        curved = conductors.lossy & (conductors.node != GROUND)
+        curved &= ~np.char.startswith(np.array(conductors.branches, str), "capacitor.")[
+            conductors.branch
+        ]
+        for name in (name for stepped in self.area.stepped for name in stepped.elements):
+            curved[conductors.of(name)] = False
+        return curved
+
+
+def _places(rows: Ints, pairs: Ints) -> tuple[Ints, Ints]:
+    """Entries for the first, and then for the second, of each pair of unknowns."""
+    return np.tile(rows, 2).astype(np.int64), np.concatenate(
+        [2 * pairs, 2 * pairs + 1], dtype=np.int64
+    )
+
+
+def _product(size: int, rows: Ints, nodes: Ints, values: Complexes) -> Affine:
+    return Affine(
+        np.zeros(size, complex), *_places(rows, nodes), np.concatenate([values, 1j * values])
+    )

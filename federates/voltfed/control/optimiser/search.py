@@ -1,0 +1,70 @@
+"""Whole positions for taps and capacitors, by branch and bound from the source outward."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from voltfed.arrays import Floats
+from voltfed.control.optimiser.messages import Outcome, Positions
+from voltfed.control.optimiser.subtree import Exchange
+
+WORTHWHILE = 3e-3
+"""The least share of the cost that a move must save: less is within the linear model's error."""
+SPARE_SOLVES = 12
+"""For second thoughts, once a first set of whole positions has been found."""
+MOST_SOLVES = 80
+
+
+class Candidate(NamedTuple):
+    number: int
+    outcome: Outcome
+    worst: Floats
+    """Its largest violation of each kind of limit."""
+    converged: bool
+    released: bool
+    """No limit binds, and nothing need cost anything."""
+
+    @property
+    def merit(self) -> float:
+        ahead = self.outcome
+        return ahead.device_cost + ahead.network_cost + ahead.penalty + ahead.move_cost
+
+    def beats(self, other: "Candidate") -> bool:
+        ahead = other.outcome
+        at_stake = abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 300
+        return self.converged and self.merit < other.merit - WORTHWHILE * at_stake
+
+
+def choose_positions(solve: Callable[..., Exchange[Candidate]], stay: Candidate) -> Exchange[Candidate]:
+    """The best candidate found: `stay`, unless moving is worth it. `solve` takes `Pose`'s fields.
+
+    Positions are first free to be fractions. The fraction nearest the source is then split into
+    the whole steps on either side, and the better side is followed, as the regulators below can
+    make up for it. The sides left behind are taken up again while they could still do better.
+    """
+    around = -1
+    free = yield from solve(positions=Positions.FREE)
+    if free.beats(stay) and free.outcome.unreliable > 1:
+        around = free.number
+        free = yield from solve(positions=Positions.FREE, around=around)
+    best, waiting, last = stay, [free], stay.number + MOST_SOLVES
+    number = free.number
+    while waiting and number < last:
+        node = waiting.pop()
+        if not node.beats(best):
+            continue
+        if not node.outcome.branch:
+            best, last = node, min(last, number + SPARE_SOLVES)
+            waiting.sort(key=lambda other: -other.merit)
+            continue
+        sides = []
+        for side in (Positions.BELOW, Positions.ABOVE):
+            found = yield from solve(positions=side, parent=node.number, branch=int(1 / node.outcome.branch), around=around)
+            sides.append(found)
+            number = found.number
+        waiting += sorted(sides, key=lambda other: -other.merit)
+    if best is stay and waiting:
+        best = waiting[-1]
+    if best is stay or best.outcome.moves < 0.5:
+        return stay
+    moved = yield from solve(positions=Positions.ROUNDED, parent=best.number, around=best.number)
+    return moved if moved.beats(stay) else stay

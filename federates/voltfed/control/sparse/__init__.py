@@ -1,0 +1,1 @@
+"""A sparse symmetric factorisation that stops at an area's border."""

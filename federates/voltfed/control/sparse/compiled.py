@@ -1,0 +1,106 @@
+"""The kernels as machine code, compiled once for each machine and kept in the user's cache.
+
+Numba compiles them. Loading Numba takes most of a second and 100 MB in every process, even with its
+own cache, so the object code is stored and later loaded by llvmlite alone.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltfed.arrays import Floats, Ints
+from voltfed.cache import cache_dir
+from voltfed.control.sparse import kernels
+
+
+def address(array: np.ndarray) -> int:
+    """What a kernel takes for an array, which must be contiguous and outlive the call."""
+    return array.__array_interface__["data"][0]
+
+
+def warm_up() -> None:
+    """Compile the kernels if they are not cached, so that processes started later need not."""
+    _load()
+
+
+def compiled(kernel: Callable[..., int]) -> Callable[..., int]:
+    """One of `kernels.ALL`. It takes the `address` of each array."""
+    return _load()[1][kernel.__name__]
+
+
+def _types(kernel: Callable[..., int]) -> list[Any]:
+    return [part.annotation for part in inspect.signature(kernel).parameters.values()]
+
+
+@cache
+def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
+    """The engine that owns the code, and each kernel by name."""
+    from llvmlite import binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(cpu, features, opt=3, jit=True)
+    sources = inspect.getsource(kernels), Path(__file__).read_text(encoding="utf-8")
+    identity = repr((sources, cpu, features, machine.triple, llvm.llvm_version_info))
+    path = cache_dir() / f"kernels-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
+    code = _read(path) or _write(path, _compile(llvm, machine))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    functions: dict[str, Callable[..., int]] = {}
+    for kernel in kernels.ALL:
+        arguments = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in _types(kernel)]
+        entry = engine.get_function_address(f"voltfed_{kernel.__name__}")
+        functions[kernel.__name__] = ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(entry)
+    return engine, functions
+
+
+def _compile(llvm: Any, machine: Any) -> bytes:
+    import numba
+
+    whole = llvm.parse_assembly("")
+    types = {
+        int: numba.int64,
+        Ints: numba.types.CPointer(numba.int64),
+        Floats: numba.types.CPointer(numba.float64),
+    }
+    for kernel in kernels.ALL:
+        signature = numba.int64(*(types[kind] for kind in _types(kernel)))
+        function = numba.cfunc(signature, error_model="numpy", fastmath={"contract"})(kernel)
+        # Numba's wrapper calls Numba's own routines after an error, which cannot arise here.
+        text = re.sub(r"^declare (void @numba_\w+\(.*\)).*$", r"define internal \1 { ret void }", function.inspect_llvm(), flags=re.M)
+        module = llvm.parse_assembly(text)
+        module.get_function(function.native_name).name = f"voltfed_{kernel.__name__}"
+        whole.link_in(module)
+    return machine.emit_object(whole)
+
+
+def _read(path: Path) -> bytes | None:
+    """The cached code, unless it is missing or damaged."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        digest, code = content[:32], content[32:]
+        if hashlib.sha256(code).digest() == digest:
+            return code
+    return None
+
+
+def _write(path: Path, code: bytes) -> bytes:
+    """Without a cache that can be written, each process compiles for itself."""
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}")
+        draft.write_bytes(hashlib.sha256(code).digest() + code)
+        draft.replace(path)
+    return code

@@ -1,0 +1,33 @@
+"""The positions of taps and capacitors, which need not be whole within one programme."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltfed.arrays import Floats
+from voltfed.network.stepped import Stepped
+from voltfed.problem.affine import Affine
+from voltfed.problem.programme import Programme
+
+WHOLE = 0.02
+"""A position this near a whole step is one: for a regulator it is about 1e-4 pu."""
+_STRIDE = 8.0
+"""Steps that count as a large move, for the scale of the constraints."""
+
+
+def pay_for_moves(programme: Programme, label: str, moves: Affine, price: Floats) -> None:
+    """``price |moves|``, as ``price (2 max(moves, 0) - moves)``."""
+    programme.minimise(-moves * price)
+    programme.constrain(label, moves / _STRIDE, 2 * _STRIDE * price)
+
+
+def keys_of(stepped: Sequence[Stepped]) -> Floats:
+    """A whole number for each, from 1, that is the feeder's only one and rises from the source."""
+    buses = [element.bus for element in stepped]
+    return np.array([1.0 + 64 * bus + buses[:k].count(bus) for k, bus in enumerate(buses)])
+
+
+def first_fraction(keys: Floats, positions: Floats) -> float:
+    """The key plus the fraction of the first of `positions` that is not whole; infinite if none."""
+    broken = abs(positions - positions.round()) > WHOLE
+    return float((keys + positions % 1)[broken].min(initial=np.inf))
