@@ -37,8 +37,8 @@ def scenario(feeder: str, steps: int = 24, evening: bool = False, days: int = 1)
     price = np.where((hour > 16) & (hour < 20), 0.3, np.where(hour < 6, 0.06, 0.12))
     shape = f"new loadshape.day npts={steps} interval={24 / steps} mult={load.round(4).tolist()}"
     stores = [
-        f"new storage.s{k} bus1={bus} phases={phases} kv={4.16 if phases > 1 else 2.4} kwrated={kw} "
-        f"kva={kw} kwhrated={kwh} %stored=50 %reserve=10 %effcharge=95 %effdischarge=93 "
+        f"new storage.s{k} bus1={bus} phases={phases} kv={4.16 if phases > 1 else 2.4} kva={kw} "
+        f"kwrated={kw} kwhrated={kwh} %stored=50 %reserve=10 %effcharge=95 %effdischarge=93 "
         f"%idlingkw=0.5 vminpu=0.8{' kvarmax=0 kvarmaxabs=0' * evening}"
         for k, (bus, phases, kw, kwh) in enumerate(STORES[feeder])
     ]
