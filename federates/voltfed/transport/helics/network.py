@@ -48,7 +48,7 @@ class Network:
     silence_s: float = 30.0
     wait_s: float | None = None
     parent: tuple[str, int] | None = None
-    """On a further host, which has a `broker` of its own: the host and the port of the root broker."""
+    """On a further host, which has a `broker` of its own: the root broker's host and port."""
 
     @property
     def address(self) -> str:
