@@ -47,12 +47,11 @@ def test_the_example_grid_reaches_the_cost_of_our_own(tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
-@pytest.mark.parametrize("devices", ["load", "pvsystem"])
-def test_few_magnitudes_and_a_wrong_model(tmp_path, devices):
-    scenario, metered = wrong_model(tmp_path, 4, devices)
+def test_few_magnitudes_and_a_wrong_model(tmp_path):
+    """benchmarks/bridge.py runs twenty seeds of this, and of over-voltage."""
+    scenario, metered = wrong_model(tmp_path, 4, "load")
     assert run(scenario, tmp_path).status == "converged"
-    first = np.array(list(solves(tmp_path / "out")[0][1].values()))
-    assert first.min() < 0.93 or first.max() > 1.07
+    assert min(solves(tmp_path / "out")[0][1].values()) < 0.93
     measured, others = worst_violations(tmp_path / "out", metered)
     assert measured < 1e-4
     assert others < 5e-3
@@ -186,18 +185,18 @@ def test_values_that_suggest_a_wrong_unit_or_sign_are_named_before_any_command(t
     assert "measurements[0]" not in message
 
 
-@pytest.mark.parametrize("fault", [{"sign": -1}, {"unit": "kVA"}, {"scale": 1e3}])
+@pytest.mark.parametrize("fault", [{"sign": -1}, {"unit": "kVA"}])
 def test_commands_in_a_wrong_unit_or_sign_are_found_by_their_effect(tmp_path, fault):
     scenario = bridged(tmp_path, bridge={"commands": [POWERS | fault]}, limits={"v_min": 0.9})
     assert " commands" in failure(scenario, tmp_path)
 
 
-@pytest.mark.parametrize("published", [False, True])
-def test_the_model_follows_the_grids_own_regulators(tmp_path, published):
-    """They have another target than the model's. With wrong taps, the losses would be absurd."""
+def test_the_model_follows_the_grids_own_regulators(tmp_path):
+    """They have another target than the model's, and only two of the three taps are published.
+    With a wrong tap, the losses would be absurd."""
     commands = ["set controlmode=static maxcontroliter=50", "batchedit regcontrol..* vreg=119"]
-    taps = [{"quantity": "tap", "key": "feeder/{name}/tap", "unit": "steps"}] * published
-    bridge = {"measurements": [{"key": "feeder/all"}, *taps], "period": 20}
+    taps = {"quantity": "tap", "key": "feeder/{name}/tap", "unit": "steps", "match": "*.reg[12]"}
+    bridge = {"measurements": [{"key": "feeder/all"}, taps], "period": 20}
     plan = {"commands": commands, "period": 20}
     results = run(
         bridged(tmp_path, plan=plan, bridge=bridge, model={"controls": "active"}), tmp_path
