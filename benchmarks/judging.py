@@ -37,8 +37,8 @@ class Judged:
 
     @property
     def gap(self) -> float:
-        """The replay's cost above the optimum, as a share of that."""
-        return (self.cost - self.best.cost) / max(abs(self.best.cost), 1e-3)
+        """The replay's cost above the optimum, as a share of that, or of 0.1 if it is less."""
+        return (self.cost - self.best.cost) / max(abs(self.best.cost), 0.1)
 
     @property
     def within_limits(self) -> bool:

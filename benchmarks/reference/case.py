@@ -172,13 +172,16 @@ class Case:
         return f"{bus}.{phase}", f"{bus}.{other}", scale * self.base_volts[bus]
 
     def _ratings(self, engine: Engine) -> list[Rating]:
+        """An element keeps its last rating in amps, and its last in kVA."""
         tables = {
-            name: table
+            (name, "kva" in table): table
             for table in self.limits.get("ratings", ())
             for name in engine.elements(table["match"])
             if name.startswith(("line.", "transformer."))
         }
-        return [rating for pair in tables.items() for rating in _ratings_of(engine, *pair)]
+        return [
+            rating for (name, _), t in tables.items() for rating in _ratings_of(engine, name, t)
+        ]
 
 
 def _ratings_of(engine: Engine, name: str, table: dict[str, Any]) -> list[Rating]:

@@ -102,7 +102,7 @@ class Problem:
         self._add_unbalance()
         self._cost += head @ case.price("energy_price")
         if case.price("loss_price").any():
-            self._cost += (head + injected) @ case.price("loss_price")
+            self._cost += (head + injected - self._shunt_kw(amps)) @ case.price("loss_price")
         self._cost *= case.hours
         self._cost += self._demand_charge(head)
         self._solver: Any = None
@@ -234,6 +234,14 @@ class Problem:
                 self._require(value / BASE_KVA, *np.array(self.case.limits[key]) / BASE_KVA)
         return p
 
+    def _shunt_kw(self, amps: Pair) -> Any:
+        """(1, T) what OpenDSS leaves out of the losses, such as a neutral's earthing."""
+        network, rows = self.network, []
+        for name in network.engine.elements("reactor.*"):
+            if len({node.partition(".")[0] for node in network.engine.nodes_of(name)}) == 1:
+                rows += network.rows[name].tolist()
+        return ca.sum1(self._terminal_kva(rows, amps)[0]) if rows else 0.0
+
     def _demand_charge(self, head_kw: Any) -> Any:
         if not (price := self.case.scenario.get("cost", {}).get("demand_charge")):
             return 0.0
@@ -288,6 +296,7 @@ class Problem:
         across, v_pu = self._across, e[:, 0] + 1j * f[:, 0]
         prices = across @ (duals[0, 0] - 1j * duals[1, 0]) / (across @ v_pu.conj())
         prices *= scale / BASE_KVA / self.case.hours
+        prices -= self.case.price("loss_price")[0]  # The draw is imported, but is no loss.
         return Optimum(
             statistics["success"],
             statistics["return_status"],
