@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from voltfed.control.sparse.compiled import warm_up
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.parties.records import RoundRecord
 from voltfed.parties.roles import controller_for
@@ -115,6 +116,9 @@ def prepare(
         for member in system.members:
             check_bridge(member.study, resume)
         check(Layout(system), out)
+    if any(member.study.scenario.control.method == "newton" for member in system.members):
+        say("preparing the optimiser, which takes longer the first time")
+        warm_up()
     if not resume:
         _claim(system, out, force)
     return system
