@@ -17,7 +17,9 @@ _TEMPLATE = """\
 [feeder]
 {model}
 load_scale = 1.0
-controls = "active"  # regulators and capacitors: active | frozen (settle once) | off
+# Regulators and capacitors: optimal (chosen with the devices) | active (their own controls) |
+# frozen (settle once) | off
+controls = {controls}
 # source_pu = 1.05
 # commands = []      # OpenDSS commands, run after the model is read
 
@@ -31,6 +33,18 @@ v_min = 0.95
 v_max = 1.05
 nodes = "all"  # all | devices
 # exclude = ["{source}"]
+# unbalance = 0.02        # negative over positive sequence voltage
+# head_kw = [-500, 3000]  # the range of the import at the source; likewise head_kvar
+
+# [[limits.ratings]]
+# match = "line.*"
+# share = 1.0  # of the model's normal rating; or amps = 230; or kva = 500
+
+# The cost is money per hour. A device costs price * |dp| + weight * (dp^2 + dq^2), for dp kW and
+# dq kvar away from where it prefers to be.
+# [cost]
+# energy_price = 0.12  # a kWh imported at the source
+# loss_price = 0.12    # a kWh lost in the network
 
 [regions]
 count = {count}
@@ -47,11 +61,16 @@ period = "1s"       # simulated time from one round to the next
 # step = "15min"
 # shapes = "yearly"  # the model's own shapes: daily | yearly | duty
 """
+_CHEAP_KVAR = ("weight = 0", "weight_q = 1e-6  # kvar is nearly free, so it is spent first")
 _DEVICES = {
-    "load": "min_fraction = 0.3  # p and q may fall to this share of nominal",
-    "pvsystem": "# power_factor = 0.9",
-    "generator": "# max_kw = 500",
-    "storage": '# recovery = "6h"',
+    "load": (
+        "min_fraction = 0.3  # p and q may fall to this share of nominal",
+        "price = 5.0         # a kWh shed: the last resort",
+        "weight = 1.0",
+    ),
+    "pvsystem": ("price = 0.10  # a kWh curtailed", *_CHEAP_KVAR, "# power_factor = 0.9"),
+    "generator": ("price = 0.10  # a kWh more or less", *_CHEAP_KVAR, "# max_kw = 500"),
+    "storage": ("price = 0.02  # wear, of a kWh in or out", *_CHEAP_KVAR, "# final_charge = 0.5"),
 }
 
 
@@ -65,11 +84,10 @@ def write_template(feeder: str, out: Path, *, force: bool) -> None:
     bundled = not os.path.exists(feeder) and re.fullmatch(r"\w+", feeder)
     study = survey(load_scenario({"feeder": {"name" if bundled else "master": feeder}}))
     devices, controlled = "", study.circuit.kinds[study.devices]
-    for kind, option in _DEVICES.items():
+    for kind, options in _DEVICES.items():
         used = kind in controlled
         if count := int((study.circuit.kinds == kind).sum()):
-            lines = [f"[[devices]]  # {count} in the model", f'match = "{kind}.*"', option]
-            lines.append("weight = 1.0        # cost = weight * (dp^2 + dq^2), in kW and kvar")
+            lines = [f"[[devices]]  # {count} in the model", f'match = "{kind}.*"', *options]
             devices += "\n" + "".join(f"{'' if used else '# '}{line}\n" for line in lines)
     text = _TEMPLATE.format(
         size=describe_size(study),
@@ -80,6 +98,7 @@ def write_template(feeder: str, out: Path, *, force: bool) -> None:
         source=study.feeder.buses[0],
         count=len(study.roots),
         roots=_toml([study.feeder.buses[root] for root in study.roots]),
+        controls=_toml("optimal" if len(controlled) else "active"),
         devices=devices,
         method=_toml("newton" if len(controlled) else "none"),
     )

@@ -37,7 +37,7 @@ def shed_kw(info: RunInfo, record: StepRecord) -> float:
 
 
 class Trials:
-    """A bounded number of runs. They have ideal links and meters, so that they are quick."""
+    """A bounded number of runs. To be quick, they have one controller and ideal meters."""
 
     def __init__(self, scenario: Scenario, info: RunInfo) -> None:
         self._scenario = scenario
@@ -68,6 +68,8 @@ class Trials:
         observer = _LastStep()
         try:
             ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
+            if not any(table.in_regions_only for table in self._scenario.devices):
+                ideal["regions"] = {"count": 0}
             study = Study(load_scenario(self._scenario, {**ideal, **overrides}))
             grid = study.grid(observer, step if self._scenario.time else None)
             run_in_process([grid, *map(controller_for, study.controllers)])
