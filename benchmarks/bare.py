@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.runs import WARM_UP
 from voltfed.arrays import Complexes, Floats
 from voltfed.errors import InputError, RunError
-from voltfed.opendss.elements.group import matrix_kept
+from voltfed.opendss.edits import matrix_kept
 from voltfed_runner.study import Study
 
 

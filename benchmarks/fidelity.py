@@ -109,13 +109,15 @@ def _commands(plain: _Plain, devices: Sequence[str], powers: Floats) -> Iterator
             yield f"edit {name} {own} status=fixed growth=none_ kw={-p_kw} kvar={-q_kvar}"
         elif kind == "pvsystem":
             share = 100 * p_kw / float(plain.value(f"{name}.pmpp"))
-            yield f"edit {name} pf=1"  # At very low power the engine keeps its last kvar.
+            ramp = plain.value(f"{name}.%pminkvarmax")  # With it, the engine may keep an old kvar.
+            yield from (f"edit {name} %pminkvarmax=0 kvar=0", f"edit {name} %pminkvarmax={ramp}")
             yield f"edit {name} %pmpp={share} kvar={q_kvar}"
         elif kind == "storage":
             plain.run(f"edit {name} dispmode=external kw=0")
             idles = abs(p_kw - float(plain.value(f"{name}.kw"))) < 1e-5
             yield f"edit {name} kw={0 if idles else p_kw or 1e-9} kvar={q_kvar}"
         else:
+            yield f"edit {name} daily=flat yearly=flat duty=flat status=variable forceon=yes"
             own = "model=4" if plain.value(f"{name}.model") == "3" else ""
             yield f"edit {name} {own} status=fixed forceon=yes kw={p_kw} kvar={q_kvar}"
 
@@ -127,7 +129,9 @@ def _gap(record: _Record, k: int, theirs: dict[str, float]) -> float:
 def _replay(script: str, mode: str | None, step_s: float, record: _Record) -> tuple[float, float]:
     """Taps and capacitors go where the run left them: their path depends on its rounds."""
     plain, worst_pu, worst_share = _Plain(script, mode, step_s), 0.0, 0.0
-    plain.run("new growthshape.none_ npts=1 year=[1] mult=[1]")
+    plain.run(
+        "new growthshape.none_ npts=1 year=[1] mult=[1]", "new loadshape.flat npts=1 mult=[1]"
+    )
     plain.run("batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no")
     devices = record.info.devices
     for k, (step, positions) in enumerate(zip(record.steps, record.positions, strict=True)):

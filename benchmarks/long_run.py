@@ -22,7 +22,7 @@ FEW, MANY = 10, 210
 
 
 def measure(quick: bool, master: Path | None = None) -> Outcome:
-    master = master or (fetched_dir() / MASTERS["ieee8500"]).with_name("Master-unbal.dss")
+    master = master or fetched_dir() / MASTERS["ieee8500"]
     if not master.is_file():
         raise InputError(f"there is no {master}; run `voltfed feeders fetch`, or name the master")
     scenario = {"feeder": {"master": str(master)}, "control": {"method": "primal-dual"}}

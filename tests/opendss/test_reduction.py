@@ -143,3 +143,21 @@ def test_the_command_prints_the_check(tmp_path):
     result = CliRunner().invoke(app, ["reduce", str(master), "--out", str(tmp_path)])
     assert "Nodes: 41 before, 38 after" in result.stdout
     assert solve(tmp_path / "master.dss")[0].RegControls.Count() == 3
+
+
+@pytest.mark.parametrize("reactive", ["pf=0.9", ""])
+def test_lumped_legs_share_a_shape_in_kw(tmp_path, reactive):
+    shape = "new loadshape.kw npts=3 interval=1 mult=[30 120 60] useactual=yes\n"
+    loads = [
+        f"new load.{bus} bus1={bus} kv={kv} kw=100 {reactive} daily=kw vminpu=0.7\n"
+        for bus, kv in (("x", 0.48), ("p", 12.47))
+    ]
+    master = write_model(tmp_path, shape + DELTA.partition("new load")[0] + "".join(loads))
+    models = [solve(path)[0] for path in (master, reduce_to_primary(master, tmp_path / "o").master)]
+    for dss in models:
+        dss.Text.Command("set mode=daily number=1")
+    for _ in range(3):
+        for dss in models:
+            dss.Solution.Solve()
+        whole, reduced = (dss.Circuit.TotalPower() for dss in models)
+        assert reduced == pytest.approx(whole, abs=1)

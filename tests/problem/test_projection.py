@@ -1,4 +1,4 @@
-"""Device sets against a general solver, and their slopes against finite differences."""
+"""Device sets against a general solver."""
 
 import numpy as np
 import pytest
@@ -50,14 +50,3 @@ def test_answers_are_the_constrained_minimum(seed):
         best = minimize(value, [0.25, 0], bounds=bounds, constraints=constraints, tol=1e-12)
         assert room(answer).min() > -1e-12
         assert answer == pytest.approx(best.x, abs=1e-4)
-
-
-def test_elasticity_is_the_slope_of_the_answers():
-    random = np.random.default_rng(5)
-    fleet = random_fleet(random, 2000)
-    price, anchor = random.normal(0, 4, (2, 2000, 2))
-    anchor, damping = anchor / 10, fleet.state.weight / 3
-    slope = fleet.elasticity(price, anchor, damping, fleet.respond(price, anchor, damping))
-    for axis, step in enumerate(1e-6 * np.eye(2)):
-        less, more = (fleet.respond(price + s, anchor, damping) for s in (-step, step))
-        assert slope[:, :, axis] == pytest.approx((less - more) / 2e-6, abs=1e-5)

@@ -14,7 +14,6 @@ ENERGISED_PU = 0.4
 """A node below this with no load is a neutral, or is cut off."""
 DEAD_PU = 0.2
 """A voltage below this during a run has been switched off, and is under no limit."""
-MOST_GROUPS = 400
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,8 @@ class Monitors:
     node: Ints
     other: Ints
     """(M,) GROUND, the neutral's node, or the second node of a line-to-line voltage."""
-    group: Ints
-    """(M,) neighbours on one phase, which share one slack where limits cannot be met."""
+    group: Ints | None = None
+    """Not used. The first controllers' files hold it."""
     to_neutral: Bools = field(default_factory=lambda: np.zeros(0, bool))
     """(M,) `other` is a neutral conductor; all false if not given."""
 
@@ -68,7 +67,7 @@ class Monitors:
         if node_index is not None:
             node, other = node_index[node], np.append(node_index, GROUND)[other]
         names = tuple(self.names[k] for k in np.flatnonzero(keep))
-        return Monitors(names, node, other, self.group[keep], self.to_neutral[keep])
+        return Monitors(names, node, other, to_neutral=self.to_neutral[keep])
 
 
 def find_monitors(feeder: Feeder, v_pu: Complexes) -> Monitors:
@@ -101,7 +100,7 @@ def find_monitors(feeder: Feeder, v_pu: Complexes) -> Monitors:
         feeder.nodes[a] + ("" if b == GROUND or is_neutral else f".{numbers[b]}")
         for a, b, is_neutral in found
     )
-    return Monitors(names, node, other, _groups(feeder, v_pu, node), to_neutral > 0)
+    return Monitors(names, node, other, to_neutral=to_neutral > 0)
 
 
 def _is_star_point(node: int, live: list[int], v: list[complex]) -> bool:
@@ -172,16 +171,3 @@ def _grounded(feeder: Feeder) -> Bools:
             stops += nodes[each:]
     component = _components(len(feeder.base_v), *np.array([starts, stops], np.int64))
     return component[:-1] == component[-1]
-
-
-def _groups(feeder: Feeder, v_pu: Complexes, node: Ints) -> Ints:
-    """Runs of monitors in tree order that have one voltage level and about one angle."""
-    run = -(-len(node) // MOST_GROUPS)
-    sector = np.round(np.angle(v_pu[node]) / (np.pi / 6)).astype(np.int64) % 6
-    level = np.unique(np.round(np.log(feeder.base_v[node])), return_inverse=True)[1]
-    kind = 6 * level + sector
-    order = np.argsort(kind, kind="stable")
-    rank = np.arange(len(node)) - np.searchsorted(kind[order], kind[order])
-    group = np.empty(len(node), np.int64)
-    group[order] = np.cumsum(rank % max(run, 1) == 0) - 1
-    return group

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
+from voltfed.arrays import Bools, Checkpoint, Complexes, Ints
 from voltfed.errors import InputError
 from voltfed.network.curves import curve_table
 from voltfed.network.tree import in_tree_order
@@ -87,8 +87,8 @@ class Circuit:
     def _survey_controls(self) -> None:
         self._governed = controls.governed(self.dss)
         self.elements.set_governed(set().union(*self._governed.values()))
-        if any(name.startswith(edits.INVERTER_CONTROLS) for name in self._governed):
-            self.solver.allow_control_iterations(controls.INVERTER_ITERATIONS)
+        if self._governed:
+            self.solver.allow_control_iterations(controls.POWER_ITERATIONS)
         self._has_memory = controls.have_memory(self.dss)
         self._follows_clock = self._by_level or controls.follow_clock(self.dss)
 
@@ -116,7 +116,7 @@ class Circuit:
 
     def expect_set_points(self, devices: Ints) -> list[str]:
         """Get ready for a run with controllers. Returns what their set-points will override."""
-        names = {self.names[k] for k in devices}
+        names, self.elements.left_alone = {self.names[k] for k in devices}, False
         if self.solver.by_admittance and (stores := [n for n in names if n.startswith("storage.")]):
             raise InputError(
                 f"{some_of(sorted(stores))}: under the model's LoadModel=admittance, OpenDSS runs "
@@ -170,7 +170,7 @@ class Circuit:
         self.clock.begin(step)
         held = self.solver.free_controls()
         if self._by_level and self.clock.mode:
-            with self.solver.voltages_kept():
+            with self.solver.voltages_kept(), self.solver.rebuild_put_off():
                 self.clock.read_level_and_price()
                 if self.solver.flickers:
                     self.solver.evaluate()
@@ -181,11 +181,6 @@ class Circuit:
         if self.elements.keep_energy and not solved_since_asked:
             self.solver.evaluate()
         self.clock.finish(self.elements.burn_fuel)
-
-    def command(self, which: Bools, power: Floats) -> None:
-        """Give the elements in `which` (E,) their (E, 2) kW and kvar injected."""
-        if self.elements.command(which, power) and self.solver.by_admittance:
-            self.dss.YMatrix.SystemYChanged(True)
 
     def state(self) -> Checkpoint:
         return {

@@ -78,14 +78,17 @@ class Clock:
         solution = self._dss.Solution
         step_s = solution.StepSize()
         solution.StepSize(0)
-        for name in paused:
-            edits.activate(self._dss, name).Enabled(False)
+        self._enable(paused, False)
         try:
             yield
         finally:
-            for name in paused:
-                edits.activate(self._dss, name).Enabled(True)
+            self._enable(paused, True)
             solution.StepSize(step_s)
+
+    def _enable(self, controls: Sequence[str], enabled: bool) -> None:
+        with edits.matrix_kept(self._dss):
+            for name in controls:
+                edits.activate(self._dss, name).Enabled(enabled)
 
     def state(self) -> Floats:
         """The step, the hour and the seconds. Event-driven controls add their delays to these."""

@@ -11,8 +11,8 @@ from voltfed.network.curves import Curves
 from voltfed.network.feeder import Feeder
 from voltfed.opendss import edits
 
-INVERTER_ITERATIONS = 500
-"""Inverter controls settle in many small steps."""
+POWER_ITERATIONS = 500
+"""These controls settle in many small steps."""
 _LISTS = {
     "invcontrol": ("derlist", ("pvsystem", "storage")),
     "expcontrol": ("derlist", ("pvsystem",)),

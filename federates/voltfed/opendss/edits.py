@@ -1,6 +1,7 @@
 """Changes that a scenario makes to a loaded model, before it is read as arrays."""
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ CONSTANT_POWER = {"model": 1, "vminpu": 0.3, "vlowpu": 0.3, "vmaxpu": 10}
 """Below 0.3 pu a load has been switched off, and must not draw power from round-off."""
 _VEHICLE, _VEHICLE_IN_ENGINE = "vehicle.", "generator.voltfed_vehicle_"
 _CLASS_NAMES: dict[str, str] = {}
+_FLAT = "voltfed_flat"
 _SHAPES = ("daily", "yearly", "duty")
 
 
@@ -133,14 +135,35 @@ def actual_shapes(dss: Any) -> set[str]:
     }
 
 
+def flat_shape(dss: Any) -> str:
+    """The name of a shape that is always 1."""
+    if _FLAT not in dss.LoadShape.AllNames():
+        dss.Text.Command(f"new loadshape.{_FLAT} npts=1 interval=1 mult=[1]")
+    return _FLAT
+
+
+@contextmanager
+def matrix_kept(dss: Any) -> Iterator[None]:
+    """Edits inside do not make the engine factorise its matrix again.
+
+    An element's part of that matrix is only a guess, which its injected current makes up for.
+    """
+    changed = dss.YMatrix.SystemYChanged()
+    yield
+    dss.YMatrix.SystemYChanged(changed)
+
+
 def keeps_pf(dss: Any, load: str, key: str, shape: str) -> bool:
     """Whether a load takes its kvar from a power factor when its `shape` in kW gives none.
 
     The engine shows that only as the shape is assigned, which also resets the load's kW and kvar.
     """
-    command(dss, "edit", load, **{key: shape})
     activate(dss, load)
-    return '"PF"' in dss.Element.ToJSON()
+    kw, kvar, pf = (dss.Properties.Value(name) for name in ("kw", "kvar", "pf"))
+    command(dss, "edit", load, **{key: shape})
+    by_pf = '"PF"' in dss.Element.ToJSON()
+    command(dss, "edit", load, kw=kw, **({"pf": pf} if by_pf else {"kvar": kvar}))
+    return by_pf
 
 
 def share_of_shape(dss: Any, shape: str, share: float) -> str:

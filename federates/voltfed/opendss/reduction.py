@@ -13,6 +13,7 @@ import numpy as np
 from opendssdirect import DSSException
 
 from voltfed.errors import InputError
+from voltfed.opendss.edits import actual_shapes, enabled_elements, keeps_pf, share_of_shape
 from voltfed.opendss.loading import load_model
 from voltfed.opendss.reduction_script import rewrite
 
@@ -87,11 +88,16 @@ def reduce_to_primary(
     edits = {f"capacitor.{bank.Name()}": _states(bank) for bank in dss.Capacitors}
     # An allocated load's kW depends on the order of its properties, which saving changes.
     edits |= {f"load.{load.Name()}": f"kw={load.kW()!r} kvar={load.kvar()!r}" for load in dss.Loads}
+    actual = actual_shapes(dss)
+    for name in enabled_elements(dss, "load") if actual else ():
+        shapes = {key: dss.Properties.Value(key) for key in ("daily", "yearly", "duty")}
+        if any(keeps_pf(dss, name, key, own) for key, own in shapes.items() if own in actual):
+            edits[name] += f" pf={dss.Properties.Value('pf')}"
     gone: set[str] = set()
     moved: dict[str, str] = {}
     loads: list[str] = []
     for secondary in secondaries:
-        new_loads, connections = _lump(dss, secondary)
+        new_loads, connections = _lump(dss, secondary, actual)
         loads += new_loads
         moved |= connections
         gone |= {*secondary.transformers, *secondary.elements} - connections.keys()
@@ -217,7 +223,7 @@ def _windings_kv(dss: Any, transformer: str) -> list[float]:
     return [float(kv) for kv in dss.Properties.Value("kvs").strip("[], ").split(",")]
 
 
-def _lump(dss: Any, secondary: _Secondary) -> tuple[list[str], dict[str, str]]:
+def _lump(dss: Any, secondary: _Secondary, actual: set[str]) -> tuple[list[str], dict[str, str]]:
     """The loads that replace a secondary, and the new connection of each of its DERs."""
     active = {}
     for name in (*secondary.transformers, *secondary.elements):
@@ -227,13 +233,19 @@ def _lump(dss: Any, secondary: _Secondary) -> tuple[list[str], dict[str, str]]:
     ders = [name for name in active if name.partition(".")[0] in _DER]
     loads = [name for name in active if name.startswith("load.")]
     behaviour, scale = "", dss.Solution.LoadMult()
+    in_kw: dict[str, str] = {}
     if loads:  # the largest load says how the lumped ones follow shapes and the load multiplier
-        dss.Circuit.SetActiveElement(max(loads, key=lambda name: abs(active[name])))
+        largest = max(loads, key=lambda name: abs(active[name]))
+        dss.Circuit.SetActiveElement(largest)
+        largest_kw = float(dss.Properties.Value("kw"))
         for key in ("status", "daily", "yearly", "duty"):
-            if value := dss.Properties.Value(key):
+            if (value := dss.Properties.Value(key)) in actual and key != "status" and largest_kw:
+                in_kw[key] = value
+            elif value:
                 behaviour += f" {key}={value}"
         if dss.Properties.Value("status").lower() != "variable":
             scale = 1.0
+    by_pf = any(keeps_pf(dss, largest, key, shape) for key, shape in in_kw.items())
 
     commands: list[str] = []
     connections: dict[str, str] = {}
@@ -247,9 +259,19 @@ def _lump(dss: Any, secondary: _Secondary) -> tuple[list[str], dict[str, str]]:
         for leg, (where, s_kva) in enumerate(legs, start=1):
             s_kva = (s_kva - der_kva / len(legs)) / scale
             suffix = f"_{leg}" if len(legs) > 1 else ""
+            # A shape in kW replaces the load's own, so each leg needs its share of it.
+            shapes = "".join(
+                f" {key}={share_of_shape(dss, shape, s_kva.real / largest_kw)}"
+                for key, shape in in_kw.items()
+            )
+            reactive = f"kvar={s_kva.imag:.10g}"
+            if by_pf and s_kva.real:
+                reactive = (
+                    f"pf={math.copysign(s_kva.real / abs(s_kva), s_kva.real * s_kva.imag):.12g}"
+                )
             commands.append(
-                f'New "Load.lumped_{name.partition(".")[2]}{suffix}" {where} '
-                f"kw={s_kva.real:.10g} kvar={s_kva.imag:.10g} {CONSTANT_POWER}{behaviour}"
+                f'New "Load.lumped_{name.partition(".")[2]}{suffix}" {where}{shapes} '
+                f"kw={s_kva.real:.10g} {reactive} {CONSTANT_POWER}{behaviour}"
             )
     return commands, connections
 

@@ -107,6 +107,14 @@ class Solver:
         yield
         self._solution()[:] = before
 
+    @contextmanager
+    def rebuild_put_off(self) -> Iterator[None]:
+        """If the matrix is due to be rebuilt, that waits until after."""
+        due = self._dss.YMatrix.SystemYChanged()
+        self._dss.YMatrix.SystemYChanged(False)
+        yield
+        self._dss.YMatrix.SystemYChanged(due or self._dss.YMatrix.SystemYChanged())
+
     def evaluate(self) -> None:
         """Have every element work out its power for now, at the present voltages."""
         self._dss.Solution.InitSnap()

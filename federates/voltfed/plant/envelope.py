@@ -83,9 +83,6 @@ class Envelope:
         )
         own_kinds = tuple(a.kind for a in allowed)
         self._fleet = fleet_of(state, own_kinds if any(own_kinds) else ())
-        kvar = np.maximum(ratings.kvar_high, -ratings.kvar_low)
-        span = np.column_stack([ratings.kw, np.maximum(abs(ratings.kvar), kvar)])
-        self.cost_scale = max(float((state.weight * span**2).sum()), 1e-6)
 
     def bounds(self, nominal: Floats) -> tuple[Floats, Floats, Floats]:
         """The preferred, least and greatest power by nameplate alone, for planning ahead."""

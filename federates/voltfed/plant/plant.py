@@ -9,7 +9,6 @@ import numpy as np
 
 from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.errors import RunError
-from voltfed.network.injections import Injections
 from voltfed.network.outlook import Orders, Outlook
 from voltfed.network.stepped import Stepped
 from voltfed.opendss.circuit import Circuit
@@ -19,14 +18,13 @@ from voltfed.plant.demand import Demand
 from voltfed.plant.envelope import Envelope, tightened
 from voltfed.plant.orders import Schedule
 from voltfed.plant.positions import Positions, Wear
+from voltfed.plant.readback import ReadBack, Reading
 from voltfed.plant.vehicles import Vehicles
 from voltfed.units import NS_PER_S
 
 COLLAPSED = 0.3
 """Below this share of the highest voltage, OpenDSS converges only by making loads impedances."""
 _DAY_NS = 86_400 * NS_PER_S
-_DELIVERED = 1e-5
-"""The share of its size by which a device may miss its set-point: the power flow's own error."""
 _SAME = 1e-11
 """The share by which a power that was read from the engine may differ through rounding alone."""
 
@@ -89,7 +87,6 @@ class Plant:
         self._events_done = self._step = self._now_ns = 0
         self._index = {name: k for k, name in enumerate(circuit.names)}
         self._is_device = np.isin(np.arange(len(circuit.names)), devices)
-        self._is_load = circuit.kinds == "load"
         self._vehicles = np.array(
             [self._index[n] for n in vehicles.elements] if vehicles else [], int
         )
@@ -111,9 +108,8 @@ class Plant:
         """(E, 2) what each element would inject at its rated voltage, with no set-point."""
         self.setpoints: Floats = self._deviation.copy()
         """(D, 2) what the devices are asked for."""
-        self._delivered = self._measured = self.setpoints
-        self._injections = self.nominal
-        self._uncapped_kw: Floats = np.zeros(0)
+        self._read_back = ReadBack(circuit, devices)
+        self._reading = Reading(self.nominal, self.setpoints, self.setpoints)
         self.v_pu: Complexes = np.zeros(len(circuit.feeder.nodes), complex)
         self.fleet = envelope.fleet(self.setpoints, self.setpoints, self.setpoints)
         self._elements.keep_law(devices[[a.voltage_dependent for a in envelope.allowed]])
@@ -194,7 +190,7 @@ class Plant:
             self.schedule.peak_kw = max(self.schedule.peak_kw, self.circuit.head_kva().real)
         self.circuit.end_step(self._solved_since_asked)
         if self.vehicles:
-            p_kw = self._delivered[np.searchsorted(self.devices, self._vehicles), 0]
+            p_kw = self.delivered()[np.searchsorted(self.devices, self._vehicles), 0]
             self.vehicles.run(p_kw, *self._span_s())
         self._read_energy()
 
@@ -250,7 +246,7 @@ class Plant:
                 part[rows, 0], part[rows, 1] = p_kw * demand.online[self._vehicles], 0
             nominal[self._vehicles], told[self._vehicles] = bounds[0][rows], True
         self._told |= told
-        self._uncapped_kw = preferred[self.circuit.capped, 0]
+        self._read_back.uncapped_kw = preferred[:, 0]
         self._solved_since_asked = False
         fleet = self.envelope.fleet(*bounds)
         old, new = self.fleet.state, fleet.state
@@ -266,13 +262,14 @@ class Plant:
             self.circuit.take_over(self.devices)
             self._told |= self._is_device
             self.controlled = self.changed = True
-            if not self._is_load[self.devices].all():
+            if (self.circuit.kinds[self.devices] != "load").any():
                 self.refresh()
         self._settle(setpoints)
         self._is_answer = True
 
     def _settle(self, setpoints: Floats) -> None:
-        self.setpoints = self._delivered = self.fleet.project(setpoints)
+        self.setpoints = self.fleet.project(setpoints)
+        self._reading = Reading(self.nominal, self.setpoints, self.setpoints)
         self._deviation = self.setpoints - self.fleet.state.preferred
         self._is_answer = False
 
@@ -280,7 +277,7 @@ class Plant:
         power = self.nominal.copy()
         if self.controlled:
             power[self.devices] = self.setpoints
-        self.circuit.command(self._told, power)
+        self._elements.command(self._told, power)
         return power
 
     def solve(self) -> bool:
@@ -303,7 +300,11 @@ class Plant:
         if solver.rough:
             what = "no exact power flow, as a load of model 3, 4, 6 or 7 jumps at Vminpu or Vmaxpu"
             self._notice([self.circuit.feeder.name], what)
-        self._read_back(v_pu)
+        self._reading = reading = self._read_back.read(
+            v_pu, self.nominal, self.setpoints, self.controlled, self.demand.online
+        )
+        if self._is_answer and reading.missed is not None:
+            self._learn(reading.missed)
         return True
 
     def _partly_off(self, v_pu: Complexes) -> bool:
@@ -312,49 +313,13 @@ class Plant:
         gone = not self.demand.online.all() and live[live > 0].min() >= COLLAPSED * live.max()
         return gone or self.circuit.switchgear.any_open()
 
-    def _read_back(self, v_pu: Complexes) -> None:
-        """Read what the engine has made of the commands, and of the generation that it runs."""
-        elements, devices, asked = self._elements, self.devices, self.setpoints
-        self._injections, self._delivered, self._measured = self.nominal, asked, asked
-        free = ~self._is_load & ~(self._is_device & self.controlled)
-        read = free | (self._is_device & ~elements.held)
-        if not read.any():
-            return
-        measured = elements.measured(read)
-        if free.any():
-            law = self._generation.factors(v_pu)[free[~self._is_load]]
-            self._injections = self.nominal.copy()
-            self._injections[free] = measured[free] / np.maximum(law, 1e-9)
-            capped = free[self.circuit.capped]
-            self._injections[free & self.circuit.capped, 0] = self._uncapped_kw[capped]
-        slack = _DELIVERED * abs(asked).sum(axis=1, keepdims=True) + 1e-4
-        differs = (abs(measured[devices] - asked) > slack) & read[devices, None]
-        self._measured = np.where(differs, measured[devices], asked)
-        if not self.controlled:
-            at_rated = self.circuit.feeder.injections.keeps_law[devices, None]
-            self._delivered = np.where(at_rated, self._injections[devices], self._measured)
-        elif (doubtful := differs.any(axis=1) & ~self._is_load[devices]).any():
-            chosen = np.zeros_like(read)
-            chosen[devices[doubtful]] = self.demand.online[devices[doubtful]]
-            accepted = elements.accepted(chosen)[devices]
-            missed = (abs(accepted - asked) > slack) & doubtful[:, None]
-            self._delivered = np.where(missed, accepted, asked)
-            if self._is_answer and missed.any():
-                self._learn(missed)
-
-    @cached_property
-    def _generation(self) -> Injections:
-        feeder = self.circuit.feeder
-        buses, nodes = np.arange(len(feeder.buses)), np.arange(len(feeder.nodes))
-        return feeder.injections.select(~self._is_load, buses, nodes)
-
     def _learn(self, missed: Bools) -> None:
         """Tighten the bounds of devices that did not deliver, for the rest of the load step."""
         state, dead_band_kw = self.fleet.state, self._elements.dead_band_kw()[self.devices]
-        low, high = tightened(state, self.setpoints, self._delivered, missed, dead_band_kw)
+        low, high = tightened(state, self.setpoints, self.delivered(), missed, dead_band_kw)
         if (low != state.low).any() or (high != state.high).any():
             self.fleet, self.changed = self.fleet.with_bounds(state.preferred, low, high), True
-        self._deviation = self._delivered - state.preferred
+        self._deviation = self.delivered() - state.preferred
         names = [self.circuit.names[k] for k in self.devices[missed.any(axis=1)]]
         self._notice(names, "delivered other power than was asked, so its bounds were narrowed")
 
@@ -383,18 +348,18 @@ class Plant:
     def injections(self) -> Floats:
         """(E, 2) nominal powers, with generation under no control as OpenDSS has run it. PV on a
         volt-watt curve has its available kW."""
-        return self._injections if self._solved_since_asked else self.nominal
+        return self._reading.injections
 
     def delivered(self) -> Floats:
         """(D, 2) what the devices have made of their set-points, or do without any.
 
         For one that follows voltage under control, it is the power at rated voltage.
         """
-        return self._delivered
+        return self._reading.delivered
 
     def measured(self) -> Floats:
         """(D, 2) the power at the devices' terminals in the last power flow."""
-        return self._measured
+        return self._reading.measured
 
     def state(self) -> Checkpoint:
         return {

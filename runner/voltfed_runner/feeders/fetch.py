@@ -3,11 +3,11 @@
 import hashlib
 import http.client
 import os
-import sys
 import urllib.request
 from collections.abc import Mapping
 from pathlib import Path
 
+from voltfed.cache import cache_dir
 from voltfed.errors import InputError, VoltfedError
 from voltfed_runner.feeders.output import write_whole
 
@@ -25,19 +25,6 @@ REVISION_4518 = 1  # raise it when composite.py changes the model, so that it is
 
 _MAX_BYTES = 16 << 20  # the largest pinned file has 3 MB
 _OFFLINE = "With a local copy of the files, use `voltfed feeders fetch --from FOLDER`."
-
-
-def cache_dir() -> Path:
-    """The folder in VOLTFED_CACHE, or else the platform's usual cache. It may not exist yet."""
-    if override := os.environ.get("VOLTFED_CACHE"):
-        return Path(override).expanduser().resolve()
-    if sys.platform == "win32":
-        base = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData/Local"
-    elif sys.platform == "darwin":
-        base = Path.home() / "Library/Caches"
-    else:
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base) / "voltfed"
 
 
 def fetched_dir() -> Path:

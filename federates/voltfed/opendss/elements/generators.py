@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from voltfed.arrays import Bools, Floats, Ints
+from voltfed.opendss import edits
 from voltfed.opendss.elements.group import Group, Ratings
 
-_FIXED = 1
+_VARIABLE, _FIXED = 0, 1
 _HOLDS_VOLTAGE, _FIXED_KVAR, _FIXED_REACTANCE = 3, 4, 5
 
 
@@ -22,6 +23,13 @@ class Generators(Group):
         self._limits = {"Maxkvar": self.get("Maxkvar"), "Minkvar": self.get("Minkvar")}
         self._holds_voltage = self.get("Model") == _HOLDS_VOLTAGE
         self._fixed_kvar = np.isin(self.get("Model"), (_FIXED_KVAR, _FIXED_REACTANCE))
+        actual = edits.actual_shapes(dss)
+        self._in_kw = [
+            (key, shape, np.array(self.words(key)) == shape)
+            for key in ("Daily", "Yearly", "Duty")
+            for shape in sorted(actual & set(self.words(key)))
+        ]
+        """Each use of a shape in kW, which the engine would go on reading as such when fixed."""
         self.burns_fuel = self.get("UseFuel") > 0
         self.dispatched = (self.get("DispMode") > 0) & (self.get("DispValue") > 0)
         """Those that a load level or a price turns on and off."""
@@ -53,10 +61,15 @@ class Generators(Group):
 
     def release(self, which: Bools) -> None:
         which = which & self.commanded
+        for key, shape, users in self._in_kw:
+            self.edit(which & users, **{key: shape})
         self._set(which, self._kw, self._kvar, Status=self._status, ForceOn=self._forced)
         self.commanded = self.commanded & ~which
 
     def command(self, which: Bools, power: Floats) -> None:
+        for key, _, users in self._in_kw:
+            flat = {key: edits.flat_shape(self._dss)}
+            self.edit(which & users, **flat, Status=_VARIABLE, ForceOn=1)
         self._set(which, power[:, 0], power[:, 1], Status=_FIXED, ForceOn=1)
         self.commanded = self.commanded | which
 

@@ -1,14 +1,13 @@
 """What the four classes of element have in common."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
 
 from voltfed.arrays import Bools, Floats, Ints
-from voltfed.opendss.edits import column, engine_name
+from voltfed.opendss.edits import column, engine_name, matrix_kept
 
 _KEPT_BATCHES = 16
 """A run edits the same few subsets over and over."""
@@ -53,17 +52,6 @@ class Ratings:
 
     def __getitem__(self, which: Any) -> "Ratings":
         return Ratings(*(getattr(self, part.name)[which] for part in fields(self)))
-
-
-@contextmanager
-def matrix_kept(dss: Any) -> Iterator[None]:
-    """Edits inside do not make the engine factorise its matrix again.
-
-    An element's part of that matrix is only a guess, which its injected current makes up for.
-    """
-    changed = dss.YMatrix.SystemYChanged()
-    yield
-    dss.YMatrix.SystemYChanged(changed)
 
 
 class Group:

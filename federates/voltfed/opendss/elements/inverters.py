@@ -13,7 +13,6 @@ _INSIDE = 1 - 1e-12
 """Keeps a command on the kVA circle from rounding to beyond it, where priorities apply."""
 _TRACE = 1e-9
 """A power, as a share of the kVA, that is not zero to the engine and has no effect on a feeder."""
-_FLAT = "voltfed_flat"
 _AC_POWER = 13
 """PV's state variable for its panel's power after the inverter's losses."""
 _EXTERNAL, _IDLING = 3, 0
@@ -27,7 +26,7 @@ class Inverters(Group):
         self._kvar_high = np.minimum(abs(self.get("kvarMax")), self._kva)
         given = (unit.to_json() for unit in self.batch(self.every))
         self._by_kvar = np.array(['"kvar"' in properties for properties in given])
-        self._kvar = self._asked_kvar()
+        self._kvar, self._ramp_percent = self._asked_kvar(), self.get("pctPMinkvarMax")
         self.flickering: Bools = self.get("pctCutIn") < self.get("pctCutOut")
         """Between the two levels, the engine turns these on or off each time that it looks."""
         self.governed: Bools = ~self.every
@@ -48,6 +47,12 @@ class Inverters(Group):
         own = self.elements
         ratings.kva[own] = self._kva
         ratings.kvar_low[own], ratings.kvar_high[own] = self._kvar_low, self._kvar_high
+
+    def _forget_kvar(self, which: Bools) -> None:
+        """With %PminkvarMax, a unit below its cut-out level would keep its last kvar."""
+        ramped = which & (self._ramp_percent > 0)
+        self.edit(ramped, pctPMinkvarMax=0, kvar=0)
+        self.edit(ramped, pctPMinkvarMax=self._ramp_percent)
 
     def _put_back(self, which: Bools, **own: Any) -> None:
         self.edit(which & self._by_kvar, **own, kvar=self._kvar)
@@ -86,33 +91,37 @@ class PVSystems(Inverters):
         own = self.elements
         ratings.kw[own], ratings.pmpp_kw[own] = self._pmpp_kw * self._own_sun, self._pmpp_kw
         ratings.most_kw[own] = np.minimum(self._kva, self._pmpp_kw * self._percent / 100)
-        full_kvar_from_kw = self.get("pctPMinkvarMax") / 100 * self._pmpp_kw
+        full_kvar_from_kw = self._ramp_percent / 100 * self._pmpp_kw
         most_kvar = np.maximum(self._kvar_high, -self._kvar_low)
         ramped = (full_kvar_from_kw > 0) & (most_kvar > 0)
         ratings.q_per_p[own[ramped]] = most_kvar[ramped] / full_kvar_from_kw[ramped]
 
-    def shine(self, panel: Floats, scale: Floats) -> None:
+    def shine(self, panel: Floats, scale: Floats) -> bool:
         """Give units a `panel` (n, 2) kW in place of their shapes, and a kvar in place of their
-        power factor, where those are not NaN. `scale` (n,) multiplies the sun."""
+        power factor, where those are not NaN. `scale` (n,) multiplies the sun.
+
+        True if that is new.
+        """
         given, has_kvar = ~np.isnan(panel).T
         sun = np.where(given, panel[:, 0] / np.maximum(self._pmpp_kw, 1e-12), self._own_sun) * scale
         if (fresh := given & ~self._unshaped).any():
-            if not self._unshaped.any():
-                self._dss.Text.Command(f"new loadshape.{_FLAT} npts=1 interval=1 mult=[1]")
-            self.edit(fresh, Irradiance=sun, Daily=_FLAT, Yearly=_FLAT, Duty=_FLAT)
+            flat = edits.flat_shape(self._dss)
+            self.edit(fresh, Irradiance=sun, Daily=flat, Yearly=flat, Duty=flat)
             self._unshaped = self._unshaped | fresh
-        if (sun != self._sun).any():
+        if new := bool((sun != self._sun).any() or fresh.any()):
             self.edit(self.every, Irradiance=sun)
             self._sun = sun
         if has_kvar.any():
             self._by_kvar = self._by_kvar | has_kvar
             self._kvar = np.where(has_kvar, panel[:, 1] * scale, self._kvar)
             self.commanded = self.commanded | (has_kvar & ~self.governed)
+        return new or bool(has_kvar.any())
 
     def release(self, which: Bools) -> None:
         self._put_back(which & self.commanded, pctPmpp=self._percent)
 
     def command(self, which: Bools, power: Floats) -> None:
+        self._forget_kvar(which)
         p_kw, q_kvar = _INSIDE * power.T
         self.edit(which, pctPmpp=100 * p_kw / np.maximum(self._pmpp_kw, 1e-12), kvar=q_kvar)
         self.commanded = self.commanded | which
@@ -196,6 +205,7 @@ class Storages(Inverters):
 
     def command(self, which: Bools, power: Floats) -> None:
         """To the engine 0 kW means idling, in which a unit draws its idling losses."""
+        self._forget_kvar(which)
         p_kw, q_kvar = _INSIDE * power.T
         trace = _TRACE * self._kva
         idles = abs(p_kw - self._idle_kw) < trace

@@ -37,6 +37,9 @@ class Elements:
         self._set: Floats = np.full_like(self._own, np.nan)
         self.held: Bools = np.zeros(len(self.names), bool)
         """The loads that have been made constant power."""
+        self.left_alone = True
+        """No element has been or will be given anything. As impedances, they then stand still."""
+        self._asked_once = False
         self._keep_law: Bools = self.held | solver.by_admittance
         self._find_flicker()
         if loads := self._loads:
@@ -78,7 +81,8 @@ class Elements:
     def follow_clock(self) -> bool:
         """Whether time can change the power flow in a way that `own_power` does not show."""
         own_storage = bool(self._storage and not self._storage.taken.all())
-        return self._cvr_curves or own_storage or self._solver.flickers
+        solver = self._solver
+        return self._cvr_curves or own_storage or solver.flickers or solver.by_admittance
 
     def set_governed(self, names: Collection[str]) -> None:
         for group in (self._pv, self._storage):
@@ -91,8 +95,14 @@ class Elements:
 
     def shine(self, panel: Floats, scale: Floats) -> None:
         """See `PVSystems.shine`; here the arrays have a row for every element."""
-        if pv := self._pv:
-            pv.shine(panel[pv.elements], scale[pv.elements])
+        if (pv := self._pv) and pv.shine(panel[pv.elements], scale[pv.elements]):
+            self._tell_matrix()
+
+    def _tell_matrix(self) -> None:
+        """Where every element is an impedance, an edit acts only through the matrix."""
+        if self._solver.by_admittance:
+            self._dss.YMatrix.SystemYChanged(True)
+            self.left_alone = False
 
     def own_power(self, wanted: Bools) -> Floats:
         """What each element would do now, if left alone. Rows that are not `wanted` may be old."""
@@ -105,7 +115,8 @@ class Elements:
                 self._set[group.elements[which & group.commanded]] = np.nan
                 group.release(which)
                 asked.append((group, which))
-        if asked:
+        if asked and not (self.left_alone and self._solver.by_admittance and self._asked_once):
+            self._asked_once = True
             with self._solver.evaluated_at(self._rated_pu):
                 for group, which in asked:
                     if loads and group is loads:
@@ -137,17 +148,14 @@ class Elements:
             off[self._generators.elements] = self._generators.off
         return off
 
-    def command(self, which: Bools, power: Floats) -> bool:
-        """True if that changes anything."""
+    def command(self, which: Bools, power: Floats) -> None:
         differs = power != self._set
         new = which & (differs[:, 0] | differs[:, 1])
-        changed = False
         for group in self._groups:
             if new[group.elements].any():
                 group.command(which[group.elements], power[group.elements])
-                changed = True
+                self._tell_matrix()
         np.copyto(self._set, power, where=which[:, None])
-        return changed
 
     def take_over(self, devices: Ints) -> None:
         chosen = np.isin(np.arange(len(self.names)), devices)

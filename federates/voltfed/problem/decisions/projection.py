@@ -59,31 +59,3 @@ def _shrink(p: Floats, q: Floats, a: Floats, b: Floats, radius: Floats) -> Float
         rate = x / (a + multiplier) + y / (b + multiplier)
         multiplier = multiplier + excess * (x + y) / np.maximum(rate, 1e-300)
     return a / (a + multiplier)
-
-
-def projection_slope(
-    point: Floats, result: Floats, metric: Floats, low: Floats, high: Floats, kva: Floats,
-    q_per_p: Floats,
-) -> Floats:  # fmt: skip
-    """(D, 2, 2) the derivative of `project`'s `result` by ``metric * point``.
-
-    It is symmetric: the inverse metric where the device is free, rank one along an edge, and zero
-    in a corner. A point that lies exactly on the boundary counts as free.
-    """
-    push = metric * (point - result)
-    free = (abs(point - result) <= 1e-12 * abs(point)) & (low < high)
-    slope = np.zeros((len(point), 2, 2))
-    slope[:, 0, 0], slope[:, 1, 1] = (free / metric).T
-    curved = np.flatnonzero((np.isfinite(kva) | np.isfinite(q_per_p)) & ~free.any(axis=1))
-    if curved.size:
-        u, force = result[curved], push[curved]
-        radius = np.maximum(np.hypot(*u.T), 1e-12)
-        strength = np.maximum(np.hypot(*force.T), 1e-300)
-        tangent = force[:, ::-1] * [-1, 1] / strength[:, None]
-        on_edge = abs((tangent * u).sum(axis=1)) < 1e-7 * radius
-        along_cone = abs((force * u).sum(axis=1)) < 1e-7 * radius * strength
-        bend = np.where(on_edge, strength / radius, 0)
-        sliding = (on_edge | along_cone) & (u[:, 0] > low[curved, 0]) & (u[:, 0] < high[curved, 0])
-        gain = sliding / ((metric[curved] * tangent**2).sum(axis=1) + bend + 1e-300)
-        slope[curved] = gain[:, None, None] * tangent[:, :, None] * tangent[:, None, :]
-    return slope
