@@ -7,8 +7,8 @@ import numpy as np
 from oedisi.types.data_types import MeasurementArray
 
 from voltfed.arrays import Floats
-from voltfed.control.settings import OUTSIDE_PU
 from voltfed.network.monitors import DEAD_PU
+from voltfed.problem.limits.voltage import OUTSIDE_PU
 from voltfed.verdict import Verdict
 
 

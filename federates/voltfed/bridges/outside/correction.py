@@ -43,7 +43,7 @@ class Correction:
         estimator = self._estimator(solve.moved)
         v_pu = solve.v_pu + estimator.impedance.solve(self._amps)
         more_kva = estimator.leaving_kva(v_pu) - estimator.leaving_kva(solve.v_pu)
-        return Estimate(v_pu, solve.head_kva + more_kva, solve.moved, solve.positions)
+        return Estimate(v_pu, solve.head_kva + more_kva, solve.moved, solve.positions, solve.v_pu)
 
     def learn(
         self,

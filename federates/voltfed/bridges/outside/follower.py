@@ -62,8 +62,8 @@ class Follower:
         self.answered: Solve | None = None
         """The power flow that the last reading answered."""
         self._answers: dict[Signal, Solve] = {}
-        self._baseline: tuple[Solve, Floats] | None = None
-        """The load step's first reading."""
+        self._baseline: tuple[Solve, Floats, Floats] | None = None
+        """The load step's first reading, with the model's magnitudes and the measured ones."""
         self._response_checked = not wiring.commands or gear.moves_alone
         self._content_ns = 0
         """With publication on change: when silence last meant that nothing had changed."""
@@ -119,8 +119,8 @@ class Follower:
             )
         if np.isnan(measured_pu).all():
             return
-        self._check_response(solve, measured_pu)
         estimate = self._correction.learn(solve, reading, current, measurements.positions)
+        self._check_response(solve, self._magnitudes(estimate.model_pu), measured_pu)
         self._history.answer(solve, estimate, solved_ns)
         self.answered = solve
         errors_pu = (
@@ -142,17 +142,17 @@ class Follower:
         if doubts:
             self._object("\n".join(capped(doubts)))
 
-    def _check_response(self, solve: Solve, measured_pu: Floats) -> None:
+    def _check_response(self, solve: Solve, model_pu: Floats, measured_pu: Floats) -> None:
         """A wrong unit or sign in the commands shows in the grid's first clear answer to them, if
         nothing else has changed: neither the load step, nor a tap of the grid's own."""
         if self._baseline is None or self._baseline[0].step != solve.step:
-            self._baseline = solve, measured_pu
-        before, before_pu = self._baseline
+            self._baseline = solve, model_pu, measured_pu
+        before, model_before_pu, before_pu = self._baseline
         if self._response_checked or solve.commands == before.commands:
             return
         both = ~np.isnan(measured_pu - before_pu)
         actual = (measured_pu - before_pu)[both]
-        expected = (self._magnitudes(solve.v_pu) - self._magnitudes(before.v_pu))[both]
+        expected = (model_pu - model_before_pu)[both]
         most_pu, gap_pu = (
             float(abs(each).max(initial=0)) for each in (expected, actual - expected)
         )

@@ -21,6 +21,8 @@ class Estimate(NamedTuple):
     head_kva: complex
     moved: Moved
     positions: Ints
+    model_pu: Complexes
+    """What the model alone gives with these positions."""
 
 
 @dataclass(eq=False)
