@@ -1,6 +1,6 @@
 """What wrong forecasts cost a day-ahead plan, and whether the federation plans as one process does.
 
-    python -m benchmarks.forecasts [--seeds 3] [--step 1h] [--regions 1 4 16]
+    python -m benchmarks.forecasts [--seeds 3] [--step 2h] [--regions 1 4 16]
 
 Both use the bundled scenario ieee123-tariff. A saving is measured from the bill with no control.
 """
@@ -62,7 +62,7 @@ def compare_federation(base: dict[str, Any], counts: list[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--step", default="1h")
+    parser.add_argument("--step", default="2h")
     parser.add_argument("--regions", type=int, nargs="*", default=[1, 4, 16])
     options = parser.parse_args()
     compare_forecasts({"time.step": options.step}, options.seeds)
