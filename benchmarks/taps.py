@@ -26,10 +26,10 @@ def scenario(feeder: str, load_scale: float) -> dict[str, Any]:
     return {"feeder": FEEDERS[feeder] | keys}
 
 
-def feeders() -> str:
+def feeders(transports: tuple[bool, ...] = (True, False)) -> str:
     rows = []
     for feeder, scale, most in TARGETS:
-        for in_process in (True, False):
+        for in_process in transports:
             results = run(scenario(feeder, scale), overrides=QUIET, in_process=in_process)
             (step,) = replayed(Case(scenario(feeder, scale), results.nodes), results)
             met = step.within_limits and step.cost <= most and results.rounds <= MOST_ROUNDS
@@ -42,6 +42,7 @@ def feeders() -> str:
                     "yes" if met and results.status == "converged" else "**no**",
                 ]
             )
+            print(*rows[-1], f"{results.summary['wall_seconds']:.0f} s", sep="; ", file=sys.stderr)
     return markdown(("Feeder", "Rounds", "Replayed, pu", "Loads' cost, kW²", "Met"), rows)
 
 
