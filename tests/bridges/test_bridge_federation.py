@@ -226,3 +226,18 @@ def test_a_tap_that_moves_in_a_series_is_in_that_steps_record(tmp_path):
     assert lowest[0] - lowest[1] > 0.02
     assert list(results.steps_frame().v_min) == approx(np.repeat(lowest, 2), abs=2e-5)
     assert "no reading from the grid (first step 1)" in (tmp_path / "out/summary.json").read_text()
+
+
+def test_taps_are_commanded_from_wherever_the_grid_has_them(tmp_path):
+    """The model's own controls have put its taps up. The grid's are at neutral, unpublished."""
+    taps = {"quantity": "tap", "key": "set/{class}/{name}", "unit": "steps", "type": "integer"}
+    capacitors = {"quantity": "capacitor", "key": "set/{class}/{name}"}
+    bridge = {"commands": [POWERS, taps, capacitors], "period": 60}
+    scenario = bridged(tmp_path, plan={"period": 60}, bridge=bridge, model={"controls": "optimal"})
+    results = run(scenario, tmp_path)
+    (_, first_pu, _, _), *_, (_, v_pu, _, their_taps) = solves(tmp_path / "out")
+    assert min(first_pu.values()) < 0.9
+    assert 0.95 - 1e-4 < min(v_pu.values()) < max(v_pu.values()) < 1.05 + 1e-4
+    assert results.cost < 1  # the taps alone suffice
+    positions = pd.read_csv(tmp_path / "out" / "positions.csv", index_col="element").position
+    assert {name: positions[f"transformer.{name}"] for name in their_taps} == approx(their_taps)

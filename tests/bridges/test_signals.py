@@ -283,3 +283,12 @@ def test_a_forecast_is_a_list_of_any_length(payload):
     grid.act(0, [])
     load = study.circuit.names.index("load.671")
     assert -grid.plant.outlook().nominal[:, load, 0] == approx([1155, 0.9 * 1155, 0.7 * 1155])
+
+
+def test_an_operator_dispatches_the_feeder_by_its_range():
+    cap = {"quantity": "head_kw_max", "key": "cap", "unit": "MW"}
+    source = scenario(cap, **NEWTON, **SERIES, limits={"v_min": 0.85})
+    log = coupled(source, (0, "cap", [9.0]), (10, "cap", [2.8]), (20, "cap", [2.5]))
+    assert [step.head_kw for step in log.steps] == approx(
+        [Reference().head_kva.real, 2800, 2500], rel=1e-3
+    )
