@@ -32,11 +32,12 @@ class Curves(NamedTuple):
 
 def curve_table(curves: Mapping[int, Curves], elements: int) -> Floats:
     """(E, 7 + 4K) for `Injections.curves`, from those of some elements. NaN stands for none."""
-    points = max(len(c) for own in curves.values() for c in own[_NUMBERS:] if c is not None)
+    lines = {k: (own.volt_var, own.volt_watt) for k, own in curves.items()}
+    points = max(len(curve) for pair in lines.values() for curve in pair if curve is not None)
     table = np.full((elements, _NUMBERS + 4 * points), np.nan)
     for k, own in curves.items():
         table[k, :_NUMBERS] = own[:_NUMBERS]
-        for row, curve in zip(table[k, _NUMBERS:].reshape(2, -1), own[_NUMBERS:], strict=True):
+        for row, curve in zip(table[k, _NUMBERS:].reshape(2, -1), lines[k], strict=True):
             if curve is not None:
                 row[:] = np.pad(curve, ((0, points - len(curve)), (0, 0)), "edge").T.ravel()
     return table

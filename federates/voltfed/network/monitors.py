@@ -116,7 +116,7 @@ def _neutral_rank(feeder: Feeder) -> Ints:
     a transformer, a capacitor or a load has to itself is not a conductor.
     """
     size, legs = len(feeder.base_v), feeder.injections
-    starts, stops, along, touched = [], [], [], []
+    starts, stops, along, touched = (list[int]() for _ in range(4))
     for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):
         kind, nodes = branch.name.partition(".")[0], branch.nodes.tolist()
         if kind in ("line", "reactor") and branch.terminals == 2:

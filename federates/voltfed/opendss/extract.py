@@ -154,7 +154,7 @@ def _not_given(dss: Any, units: Any, which: Bools, code: str, keys: tuple[str, .
 
 
 def _injections(dss: Any, node_bus: Ints, base_v: Floats) -> Injections:
-    found = []
+    found: list[tuple] = []
     for kind in INJECTIONS:
         if len(units := engine_class(dss, kind)):
             phases, delta = units.NumPhases(), column(units, "Conn") > 0

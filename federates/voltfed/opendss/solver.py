@@ -154,7 +154,7 @@ class Solver:
                 self._dss.Text.Command("get mode")  # Any command lifts the engine's abort.
                 break
             voltages = self._solution()
-            if not 0 < voltages @ voltages < np.inf:  # A singular matrix gives zeros, or NaN.
+            if not 0 < voltages.max() < np.inf:  # A singular matrix gives zeros, or NaN.
                 break
             if solution.Converged():
                 self._good, self.rough = voltages.copy(), tolerance > 1e-4

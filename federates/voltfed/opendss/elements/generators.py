@@ -79,7 +79,7 @@ class Generators(Group):
 
     def own_power(self) -> Floats:
         """What the engine has just worked out for each one that is not commanded."""
-        power = self._outputs(self._dss.Generators, self.every)
+        power = self._outputs("Generators", self.every)
         self.off = self.dispatched & (power[:, 0] * self._kw < 0)  # It then draws a trace.
         power[self._fixed_kvar, 1] = self._kvar[self._fixed_kvar]
         power[self.off, 0] = 0
@@ -90,13 +90,13 @@ class Generators(Group):
         return power
 
     def accepted(self, which: Bools) -> Floats:
-        return self._outputs(self._dss.Generators, which) * ~self.dry[which, None]
+        return self._outputs("Generators", which) * ~self.dry[which, None]
 
     def take_over(self, which: Bools) -> None:
         """One that held a voltage now prefers the kvar that it was giving."""
         super().take_over(which)
         if (regulating := which & self._holds_voltage).any():
-            self._kvar[regulating] = self._outputs(self._dss.Generators, regulating)[:, 1]
+            self._kvar[regulating] = self._outputs("Generators", regulating)[:, 1]
             self._fixed_kvar, self.commanded = self._fixed_kvar | regulating, self.commanded | which
             self.edit(regulating, Model=_FIXED_KVAR)
 

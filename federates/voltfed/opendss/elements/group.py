@@ -97,10 +97,14 @@ class Group:
 
     def edit(self, which: Bools, **values: Any) -> None:
         """Set properties of those in `which`, in the order given: one value, or (n,) values."""
-        if which.any():
-            chosen = {k: v[which] if isinstance(v, np.ndarray) else v for k, v in values.items()}
-            with matrix_kept(self._dss):
-                self.batch(which).edit(**chosen)
+        if not np.count_nonzero(which):
+            return
+        batch = self.batch(which)
+        with matrix_kept(self._dss):
+            batch.begin_edit()  # The engine then works each element out once, at the end.
+            for key, value in values.items():
+                setattr(batch, key, value[which] if isinstance(value, np.ndarray) else value)
+            batch.end_edit()
 
     def measured(self, which: Bools) -> Floats:
         """The power at the terminals of those in `which`, a row for each."""
@@ -108,11 +112,16 @@ class Group:
             return np.zeros((0, 2))
         return -np.array(self.batch(which).TotalPowers()).view(float).reshape(-1, 2)
 
-    def _outputs(self, interface: Any, which: Bools) -> Floats:
+    def _outputs(self, interface: str, which: Bools) -> Floats:
+        """The kW and kvar that the engine has last worked out. `interface` names its functions."""
+        select, p_kw, q_kvar = (
+            getattr(self._dss.dss_lib, f"{interface}_{name}")
+            for name in ("Set_idx", "Get_kW", "Get_kvar")
+        )
         rows = []
         for index in self._index[which].tolist():
-            interface.Idx(index + 1)
-            rows.append((interface.kW(), interface.kvar()))
+            select(index + 1)
+            rows.append((p_kw(), q_kvar()))
         return np.array(rows).reshape(-1, 2)
 
     def rate(self, ratings: Ratings) -> None:

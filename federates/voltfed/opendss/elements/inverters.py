@@ -50,9 +50,9 @@ class Inverters(Group):
 
     def _forget_kvar(self, which: Bools) -> None:
         """With %PminkvarMax, a unit below its cut-out level would keep its last kvar."""
-        ramped = which & (self._ramp_percent > 0)
-        self.edit(ramped, pctPMinkvarMax=0, kvar=0)
-        self.edit(ramped, pctPMinkvarMax=self._ramp_percent)
+        if (ramped := which & (self._ramp_percent > 0)).any():
+            self.edit(ramped, pctPMinkvarMax=0, kvar=0)
+            self.edit(ramped, pctPMinkvarMax=self._ramp_percent)
 
     def _put_back(self, which: Bools, **own: Any) -> None:
         self.edit(which & self._by_kvar, **own, kvar=self._kvar)
@@ -127,7 +127,7 @@ class PVSystems(Inverters):
         self.commanded = self.commanded | which
 
     def accepted(self, which: Bools) -> Floats:
-        return self._outputs(self._dss.PVsystems, which)
+        return self._outputs("PVSystems", which)
 
     def own_power(self) -> Floats:
         return self.accepted(self.every)

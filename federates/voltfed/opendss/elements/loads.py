@@ -42,12 +42,12 @@ class Loads(Group):
         self.commanded = self.commanded & ~which
 
     def command(self, which: Bools, power: Floats) -> None:
+        fixed = {}
         if (fresh := which & ~self.commanded).any():
             self._examine(fresh)
-            self.edit(fresh, Status=_FIXED)
-            self.commanded = self.commanded | which
+            self.commanded, fixed = self.commanded | which, {"Status": _FIXED}
         p_kw, q_kvar = (-power / self.growth).T
-        self.edit(which, kW=p_kw, kvar=q_kvar)
+        self.edit(which, kW=p_kw, kvar=q_kvar, **fixed)
 
     def _examine(self, which: Bools) -> None:
         """Note which loads have a power factor for a shape in kW: a command makes them forget."""

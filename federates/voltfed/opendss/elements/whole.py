@@ -153,7 +153,7 @@ class Elements:
         new = which & (differs[:, 0] | differs[:, 1])
         for group in self._groups:
             if new[group.elements].any():
-                group.command(which[group.elements], power[group.elements])
+                group.command(which[group.elements], power.take(group.elements, axis=0))
                 self._tell_matrix()
         np.copyto(self._set, power, where=which[:, None])
 

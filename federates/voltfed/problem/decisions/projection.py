@@ -19,6 +19,13 @@ def project(
     Its minimum is on the cap's rising side, its flat top or its falling side, and the bounds
     on p are then one more clip.
     """
+    boxed = np.minimum(np.maximum(point, low), high)
+    p, size = boxed[..., 0], abs(boxed[..., 1])
+    if (
+        (p**2 + size**2 <= kva**2) & ((q_per_p == np.inf) | (size <= np.minimum(q_per_p, 1e12) * p))
+    ).all():
+        return boxed
+
     least_q = np.clip(0, low[:, 1], high[:, 1])
     p, q = point[..., 0], point[..., 1]
     q = np.where(least_q * (q - least_q) < 0, least_q, q)
