@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltfed.arrays import Complexes, Floats, Ints
+from voltfed.network.feeder import GROUND
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,20 @@ class Stepped:
     def nearest(self, value: float) -> int:
         """The position, from 0, that is nearest a tap ratio or a number of steps."""
         return int(abs(self.values - value).argmin())
+
+    def amps_per_step(
+        self, position: float, volts: Complexes, amps: Complexes | None = None
+    ) -> Complexes:
+        """(n,) the slope of its conductors' currents, at node `volts` (N,).
+
+        Predicted voltages are off by a little, which a regulator turns into a huge current. Give the
+        `amps` (n,) that it really carries, and its voltages are first made to fit them.
+        """
+        (y, slope), own = self.at(position), np.append(volts, 0)[self.nodes]
+        if amps is not None and self.is_tap:
+            live = self.nodes != GROUND
+            own[live] += np.linalg.lstsq(y[:, live], amps - y @ own, rcond=1e-6)[0]
+        return slope @ own
 
     def at(self, position: float) -> tuple[Complexes, Complexes]:
         """The admittance (n, n) at a `position` that need not be whole, and its slope by position.

@@ -57,7 +57,6 @@ class Assessor:
         plant, (area, share) = self._plant, self._areas[k]
         change = self.conductor_change()
         sources = np.count_nonzero(plant.circuit.feeder.source_amps)
-        present = plant.positions()[share.stepped] if area.stepped else np.zeros(0)
         return OperatingPoint(
             area=area,
             v_pu=plant.v_pu[share.nodes],
@@ -65,7 +64,6 @@ class Assessor:
             devices=plant.fleet.state.select(share.devices),
             v_limits_pu=plant.limits,
             orders=plant.orders,
-            positions=np.array([s.nearest(v) for s, v in zip(area.stepped, present, strict=True)]),
             conductor_change=None if change is None else change[share.conductors][:, share.nodes],
             source_kva=np.full(len(area.sources), plant.circuit.head_kva() / sources),
         )

@@ -30,8 +30,8 @@ class OperatingPoint:
     devices: DeviceState
     v_limits_pu: tuple[float, float]
     orders: Orders = field(default_factory=Orders)
-    positions: Floats = field(default_factory=lambda: np.zeros(0))
-    """(K,) counted from each one's lowest."""
+    amps_per_step: tuple[Complexes, ...] = ()
+    """For each tap or capacitor, the slope of its conductors' currents by its position."""
     conductor_change: sparse.csr_array | None = None
     """Of `Conductors.y_siemens`, since the model was read."""
     source_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))
@@ -66,7 +66,7 @@ class OperatingPoint:
         volts, rows = self.v_pu * base_v, np.repeat(np.arange(len(which)), np.diff(y.indptr))
         amps = _by_voltages(y @ volts, rows, y.indices, y.data * base_v[y.indices])
         first = 2 * (len(self.v_pu) + len(self.setpoints))
-        for k, (own, slope) in enumerate(self._amps_per_step):
+        for k, (own, slope) in enumerate(self._step_slopes):
             rows = np.flatnonzero(np.isin(which, own))
             slopes = slope[np.argsort(own)[np.searchsorted(np.sort(own), which[rows])]]
             amps = amps + Affine(np.zeros(len(which)), rows, np.full(len(rows), first + k), slopes)
@@ -106,13 +106,13 @@ class OperatingPoint:
         return self.power_kva(which).real.sum()
 
     @cached_property
-    def _amps_per_step(self) -> list[tuple[Ints, Complexes]]:
+    def _step_slopes(self) -> list[tuple[Ints, Complexes]]:
         """For each tap or capacitor, its conductors and the slope of their currents."""
-        volts, slopes = np.append(self.v_pu * self.area.base_v, 0), []
-        for stepped, position in zip(self.area.stepped, self.positions.tolist(), strict=True):
-            own = np.concatenate([self.conductors.of(name) for name in stepped.elements])
-            slopes.append((own, stepped.at(position)[1] @ volts[stepped.nodes]))
-        return slopes
+        own = (
+            np.concatenate([self.conductors.of(name) for name in each.elements])
+            for each in self.area.stepped
+        )
+        return list(zip(own, self.amps_per_step, strict=False))
 
 
 def _by_voltages(value: Complexes, rows: Ints, nodes: Ints, factors: np.ndarray) -> Affine:

@@ -201,11 +201,16 @@ class Discs:
         return eta * (w0 * point[0] + along), eta * (point[1] + (point[0] + along / (1 + w0)) * w1)
 
     def _weighted(self, point: Cone) -> Cone:
-        """``(T^2 + give e_0 e_0')^-1 point``, which is simple along and across T's own axis."""
-        axis, top, cross, radial, tangential = self._weight
+        """``(T^2 + give e_0 e_0')^-1 point``. Near the cone's edge one eigenvalue is huge, so each
+        eigenvector is taken by itself: a matrix's entries would cancel to nothing."""
+        axis, stretch, scale, give, tangential = self._weight
         turned = point[1] * axis.conj()
-        rim = cross * point[0] + radial * turned.real + 1j * tangential * turned.imag
-        return top * point[0] + cross * turned.real, rim * axis
+        large, small = (
+            (point[0] - turned.real) * stretch / 2,
+            (point[0] + turned.real) / stretch / 2,
+        )
+        radial = (small - large + give * turned.real) * scale
+        return (large + small) * scale, (radial + 1j * tangential * turned.imag) * axis
 
     def _force(self, rim: Complexes) -> Floats:
         return -(self.rows.transposed @ rim.conj()).real
@@ -226,7 +231,7 @@ class Discs:
         scale = 1 / (eta_squared + give * a)
         axis = np.where(size > 0, w1, 1) / np.where(size > 0, size, 1)
         radial, tangential = (a + give / eta_squared) * scale, 1 / eta_squared
-        self._weight = axis, a * scale, -2 * w0 * size * scale, radial, tangential
+        self._weight = axis, (w0 + size) ** 2, scale, give * tangential, tangential
         cos, sin = axis.real, axis.imag
         entries = (
             radial * cos**2 + tangential * sin**2,

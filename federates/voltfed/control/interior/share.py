@@ -155,9 +155,10 @@ class Share:
 
     def advance(self, length: float, save: bool) -> None:
         """Take this much of the last direction."""
-        self._x += length * self._dx
-        for cone in self._cones:
-            cone.advance(length)
+        if length:
+            self._x += length * self._dx
+            for cone in self._cones:
+                cone.advance(length)
         if save:
             self._saved.append(_Saved(self._layout, [cone.state() for cone in self._cones]))
 

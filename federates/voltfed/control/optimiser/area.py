@@ -1,7 +1,7 @@
 """What one controller knows and decides: its measurement, its candidates, and its set-points."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from voltfed.control.actuator import Command
 from voltfed.control.frames import Record
 from voltfed.control.margins import JumpMargins
 from voltfed.control.measurement import Conditions, Measurement
-from voltfed.control.optimiser.excess import excuses
+from voltfed.control.optimiser.excess import UNMOVED, excuses, penalty_slope
 from voltfed.control.optimiser.fronts import Fronts
 from voltfed.control.optimiser.horizon import Horizon
 from voltfed.control.optimiser.messages import (
@@ -64,8 +64,8 @@ class AreaModel:
         self._held: Floats | None = None
         """The deviation at which the controller above was lost."""
         self._price_level = 1.0
-        self._excused: Floats | None = None
-        """The violations that are out of reach, once a plan under these conditions has shown them."""
+        self._excused = np.zeros(0)
+        """The violations that are out of reach, as far as plans have shown."""
         self._horizon: Horizon | None = None
 
     @cached_property
@@ -92,8 +92,6 @@ class AreaModel:
         if before is None or before.saved_step != conditions.saved_step:
             self._multipliers = None
             self._horizon = Horizon(self._area, self._settings) if self._area.plans_ahead else None
-        if restated or self._settings.noise_pu or (before and before.y_pu is not conditions.y_pu):
-            self._excused = None
         stamps = Summary(
             -measurement.round, measurement.applied_round, conditions.round, restated,
             conditions.saved_step, not measurement.solved, not conditions.controlled,
@@ -106,12 +104,12 @@ class AreaModel:
             self._held = measurement.deviation if alone else None
         if restated:
             self._margins.reset()
-        self._outside = (
-            self._flow.imbalance(conditions, self._measured)
-            if self._area.conductors or self._horizon or self._area.stepped
-            else None
-        )
+        self._outside = cache(partial(self._flow.imbalance, conditions, self._measured))
         self._now = now = self._period(self._conditions_now(), None)
+        if restated or self._settings.noise_pu or len(self._excused) != len(now.limits.values):
+            self._excused = np.zeros(len(now.limits.values))
+        # An excuse lapses once something else, such as a tap, has changed its violation.
+        self._excused *= abs(self._excused - now.limits.values) < 2 * UNMOVED
         network_cost, error, last_step = sum(term.value for term in now.terms), 0.0, 0.0
         if prediction and before is not None and before.round == conditions.round:
             (_, expected, _), last_step = prediction
@@ -143,6 +141,7 @@ class AreaModel:
             network_cost=network_cost,
             distance=(now.metric(self._price_level) * away**2).sum(),
             model_error=error,
+            penalty_slope=penalty_slope(now.limits.values - self._excused),
             last_step=last_step,
             head_kw=head.real,
             head_kvar=head.imag,
@@ -215,8 +214,9 @@ class AreaModel:
 
     def _period(self, conditions: Conditions, state: State | None, weight: float = 1.0) -> Period:
         """Linearised at `state`, or at the measurement."""
-        flow, outside, at = self._flow, self._outside, state or self._measured
-        has_head = outside is not None and self._area.conductors and len(self._area.sources)
+        flow, measured = self._flow, self._measured
+        at = flow.with_slopes(state or measured, measured)
+        has_head = self._area.conductors and len(self._area.sources)
         point = OperatingPoint(
             area=self._area,
             v_pu=at.v_pu,
@@ -224,9 +224,11 @@ class AreaModel:
             devices=conditions.fleet.state,
             v_limits_pu=(conditions.v_min_pu, conditions.v_max_pu),
             orders=conditions.orders,
-            positions=at.positions,
+            amps_per_step=at.amps_per_step,
             conductor_change=flow.conductor_change(conditions, at.positions),
-            source_kva=flow.source_kva(outside, at.v_pu) if has_head else np.zeros(0, complex),
+            source_kva=flow.source_kva(self._outside(), at.v_pu)
+            if has_head
+            else np.zeros(0, complex),
             monitored_pu=None if state else np.sqrt(self._measurement.v_squared),
         )
         problem = self._problem if self._held is None else Problem(self._problem.limits)
@@ -236,7 +238,7 @@ class AreaModel:
             conditions,
             point,
             at,
-            outside if state else None,
+            self._outside() if state else None,
             self._margins.values,
             weight,
         )
@@ -368,16 +370,18 @@ class AreaModel:
             period.limits.worst(first.excess),
             sum(each.unresolved for each in solutions),
         )
-        wasted = False
-        if self._excused is None and not pose.may_move:
-            self._excused = excuses(now, first.excess, first.duals, pose.cost_scale)
-            wasted = self._excused.any()
+        newly = (
+            excuses(now, first.excess, first.duals, pose.cost_scale)
+            * (self._excused == 0)
+            * (not pose.may_move)
+        )
+        self._excused += newly
         outcome = Outcome(
             violation=worst.max(),
             change=abs(first.excess - now).max(initial=0),
             relief=(now - np.maximum(first.excess, 0)).max(initial=0),
             unreliable=unreliable,
-            excused=wasted,
+            excused=newly.any(),
             branch=1 / first_fraction(keys_of(self._area.stepped), positions),
             device_cost=first.device_cost,
             network_cost=first.network_cost,

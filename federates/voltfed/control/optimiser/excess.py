@@ -122,6 +122,10 @@ class Excess:
         return first * abs(voltage.per_unit), _joined(signed)
 
 
+def penalty_slope(excess: Floats) -> float:
+    return PENALTY * float((1 + excess[excess > BINDING] / DOUBLING_PU).sum())
+
+
 def excuses(before: Floats, after: Floats, duals: Floats, cost_scale: float) -> Floats:
     """What to excuse, given the violations `before` and `after` a plan that spared no cost. A source
     that is set too high would otherwise have every device spent on a millionth of a pu."""

@@ -69,24 +69,28 @@ class InteriorPoint:
     def forget(self) -> None:
         self._saved.clear()
 
-    def solve(self, pairs: int, goal: Goal) -> Exchange[Solved]:
+    def solve(self, pairs: int, goal: Goal) -> Exchange[Solved | None]:
         """Solve the programme that has been posed, which has this many products s z.
 
         It starts from an iterate of an earlier solve whose gap matches the change since: one that
         is nearer the old optimum is jammed against bounds that no longer bind. If that stalls, it
-        starts cold, and then colder, as the duals of impossible limits need.
+        starts cold, and if that stalls too, it returns None: the limits may be out of reach.
         """
         wide = [k for k, (gap, _) in enumerate(self._saved) if gap >= goal.warmth * self._size]
         room = min(max(goal.violation, 0.01), 0.3)
         cold = goal.cost_scale * min(room / 0.05, 1) / max(pairs, 1)
         starts = [Start(k, self._saved[k][1], room) for k in wide[-1:]]
-        starts += [Start(-1, cold, room)] * (not goal.strained)
-        starts.append(Start(-1, 10 * PENALTY * goal.cost_scale * room, room, yields=1))
+        starts.append(
+            Start(-1, 10 * PENALTY * goal.cost_scale * room, room, 1)
+            if goal.strained
+            else Start(-1, cold, room)
+        )
         for start in starts:
-            solved = yield from self._iterate(max(pairs, 1), goal, start, start is starts[-1])
+            solved = yield from self._iterate(
+                max(pairs, 1), goal, start, goal.strained and start is starts[-1]
+            )
             if solved is not None:
                 break
-        assert solved is not None
         return solved
 
     def _iterate(

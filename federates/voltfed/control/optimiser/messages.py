@@ -49,6 +49,8 @@ class Summary(NamedTuple):
     """How far the last step's outcome missed the prediction, weighted by the duals."""
     last_step: float = 0.0
     """That step, squared in the devices' metric; 0 if other things have changed since."""
+    penalty_slope: float = 0.0
+    """The sum of the duals, in cost scales, if none of the violations could be mended."""
     head_kw: float = 0.0
     head_kvar: float = 0.0
 

@@ -20,6 +20,12 @@ MOST_PASSES = 6
 """Solves of one programme, while its linearisation or the users' own kinds are refined."""
 WARM = 0.01
 """The next plan's problem differs from this one's by about this much of the gain, squared."""
+REACH = 1e4
+"""Where limits cannot be met, their duals swamp the cost, and a plan would throw every device at the
+least gain. A step is then damped until the duals' sum is this many cost scales, or fewer once the
+plans drag on."""
+NEGLIGIBLE = 1e-12
+"""In cost scales: a millionth of the devices' range, squared."""
 MET_PU = 1e-5
 """A measurement this near its plan's violation has arrived: a tenth of a limit's tolerance."""
 
@@ -39,7 +45,7 @@ class Planner:
         self._plans = self._moves = 0
         self._damping, self._warmth = 0.0, 0.3
         self._caps, self._capped = worst, False
-        self._may_move = True
+        self._may_move, self._released = True, False
 
     def plan(self, now: Summary, worst: Floats) -> Exchange[Decision]:
         if now.saved_step != self._saved_step:
@@ -55,6 +61,7 @@ class Planner:
             return Decision(retreat=self._retreats, verdict=Verdict.RUNNING)
         self._retreats = 0
         self._now, self._number = now, 0
+        self._negligible = NEGLIGIBLE * now.cost_scale
         decision = yield from self._decide(now)
         if decision.verdict != Verdict.RUNNING:
             self._judged_round = now.changed_round
@@ -62,7 +69,11 @@ class Planner:
 
     def _decide(self, now: Summary) -> Exchange[Decision]:
         noise = 3 * self._settings.noise_pu
-        if now.violation <= max(1e-6, noise) and now.distance == 0 == now.has_other_costs:
+        if (
+            now.violation <= max(1e-6, noise)
+            and now.distance <= self._negligible
+            and not now.has_other_costs
+        ):
             return Decision(release=1, verdict=Verdict.CONVERGED)
         if now.last_step > 0 and not noise:
             self._damping = max(now.model_error / now.last_step, 0.0)
@@ -71,8 +82,14 @@ class Planner:
         ahead, adopt = best.outcome, Decision(candidate=best.number)
         # A region alone goes half way: others may be answering the same voltages.
         go = adopt._replace(share=0.5 if self._alone else 1, verdict=Verdict.RUNNING)
-        if best.released:
-            return go._replace(release=1)
+        again, self._released = self._released, best.released
+        if best.released:  # Asking twice will not help a device that does not get there.
+            arrived = again and now.violation <= OUTSIDE_PU
+            return (
+                Decision(release=1, verdict=Verdict.CONVERGED)
+                if arrived
+                else go._replace(release=1)
+            )
         if ahead.moves > 0.5 or (now.plans_ahead and self._plans == 1 and ahead.change > 1e-7):
             return go
         within = now.violation <= OUTSIDE_PU + noise
@@ -93,7 +110,7 @@ class Planner:
         gain = now.device_cost + now.network_cost - ahead.device_cost - ahead.network_cost
         patience = 1 if self._plans <= 5 else 5
         allowed = patience * (1e-4 * abs(now.device_cost) + 1e-5 * abs(now.network_cost))
-        allowed += 1e-3 * TIE_BREAK * (now.distance + now.linear_scale)
+        allowed += 1e-3 * TIE_BREAK * (now.distance + now.linear_scale) + self._negligible
         needless = TIE_BREAK * (0.9 * now.distance - ahead.distance)
         # Where all costs are quadratic the optimum is one point, and the set-points must settle too.
         only_quadratic = (
@@ -101,7 +118,9 @@ class Planner:
             and now.device_cost >= 0.999 * now.distance
             and not now.linear_scale
         )
-        still = not only_quadratic or ahead.step <= patience**2 * 1e-6 * now.distance
+        still = (
+            not only_quadratic or ahead.step <= patience**2 * 1e-6 * now.distance + self._negligible
+        )
         return (
             now.violation <= ahead.violation + MET_PU
             and max(abs(gain), needless) <= allowed
@@ -134,9 +153,13 @@ class Planner:
         scale = now.cost_scale or 1.0
         level = (now.linear_scale or scale) / max(now.range_kw, 1e-3)
         searching, ahead = "positions" in fields, "horizon" in fields
-        for _ in range(MOST_PASSES):
+        passes = 0
+        while True:
+            damping = self._damping
+            if self._strained and not (ahead or (now.has_steps and self._may_move)):
+                damping = max(damping, now.penalty_slope / REACH * 3 ** max(self._plans - 5, 0))
             pose = Pose(
-                self._number, scale, max(now.marginal, level), level, self._damping,
+                self._number, scale, max(now.marginal, level), level, damping,
                 may_move=now.has_steps and self._may_move, alone=self._alone, capped=self._capped and not ahead, **fields,
             )  # fmt: skip
             self._number += 1
@@ -146,18 +169,28 @@ class Planner:
                 baseline=0.0 if ahead else now.network_cost,
                 present=scale if ahead else now.device_cost + TIE_BREAK * now.distance,
                 violation=now.violation,
-                warmth=0.3 if searching else self._warmth,
+                warmth=0.1 if searching else self._warmth,
                 strained=self._strained,
-                tolerance=1e-6 if ahead else 1e-4 if searching else None,
+                tolerance=1e-6 if ahead else 3e-4 if searching else None,
                 may_release=not (now.has_other_costs or searching),
             )
             solved = yield from self.solver.solve(int(np.asarray(pairs)), goal)
+            if solved is None:
+                self._strained = True
+                continue
+            passes += 1
             outcome, worst = unpacked(Outcome, solved.outcome)
-            self._strained = outcome.violation > OUTSIDE_PU
+            self._strained = outcome.penalty > scale
             if not searching:
                 self._warmth = min(max(WARM * solved.gain**2, 1e-5), WARM)
-            wasteful = outcome.excused and outcome.step > 1e-4 * now.distance + 1e-9 * scale
-            if searching or not (wasteful or outcome.unresolved > 3 * solved.tolerance):
+            wasteful = (
+                outcome.excused and outcome.device_cost > 1.1 * now.device_cost + 1e-9 * scale
+            )
+            if (
+                searching
+                or passes == MOST_PASSES
+                or not (wasteful or outcome.unresolved > 3 * solved.tolerance)
+            ):
                 break
             self._warmth = np.inf if wasteful else 1.0
         return Candidate(int(pose.number), outcome, worst, solved.converged, solved.released)

@@ -33,6 +33,8 @@ class State(NamedTuple):
     positions: Floats
     multipliers: Complexes | None = None
     """(N,) of the balances, in the solve that gave it."""
+    amps_per_step: tuple[Complexes, ...] = ()
+    """Of each tap or capacitor, once it is to be linearised at."""
 
 
 class PowerFlow:
@@ -136,15 +138,31 @@ class PowerFlow:
             own = np.flatnonzero(stepped.nodes != GROUND)
             nodes = stepped.nodes[own]
             to_pu = np.outer(area.base_v[nodes], area.base_v[nodes]) / 1e3
-            y, by_step = (part[np.ix_(own, own)] * to_pu for part in stepped.at(state.positions[k]))
-            y -= stepped.at(conditions.positions[k])[0][np.ix_(own, own)] * to_pu
+            change = stepped.at(state.positions[k])[0] - stepped.at(conditions.positions[k])[0]
+            y, by_step = (
+                change[np.ix_(own, own)] * to_pu,
+                state.amps_per_step[k][own] * area.base_v[nodes] / 1e3,
+            )
             moved = _product(
                 size, np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)), y.ravel()
             )
             np.add.at(moved.value, nodes, y @ state.v_pu[nodes])
             column = np.full(len(nodes), first + k)
-            total += moved + Affine(np.zeros(size), nodes, column, by_step @ state.v_pu[nodes])
+            total += moved + Affine(np.zeros(size), nodes, column, by_step)
         return total * ROTATION
+
+    def with_slopes(self, state: State, measured: State) -> State:
+        """`state` with its `amps_per_step`."""
+        base_v, slopes = self.area.base_v, []
+        for k, each in enumerate(self.area.stepped):
+            amps = None
+            if state.v_pu is not measured.v_pu:
+                amps = (
+                    each.at(measured.positions[k])[0]
+                    @ np.append(measured.v_pu * base_v, 0)[each.nodes]
+                )
+            slopes.append(each.amps_per_step(state.positions[k], state.v_pu * base_v, amps))
+        return state._replace(amps_per_step=tuple(slopes))
 
     def source_kva(self, outside: Complexes, v_pu: Complexes) -> Complexes:
         """What the sources deliver at `v_pu`: their Norton currents are `outside`'s."""

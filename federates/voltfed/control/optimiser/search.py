@@ -30,11 +30,15 @@ class Candidate(NamedTuple):
 
     def beats(self, other: "Candidate") -> bool:
         ahead = other.outcome
-        at_stake = abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 300
+        at_stake = (
+            abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 300
+        )
         return self.converged and self.merit < other.merit - WORTHWHILE * at_stake
 
 
-def choose_positions(solve: Callable[..., Exchange[Candidate]], stay: Candidate) -> Exchange[Candidate]:
+def choose_positions(
+    solve: Callable[..., Exchange[Candidate]], stay: Candidate
+) -> Exchange[Candidate]:
     """The best candidate found: `stay`, unless moving is worth it. `solve` takes `Pose`'s fields.
 
     Positions are first free to be fractions. The fraction nearest the source is then split into
@@ -56,11 +60,18 @@ def choose_positions(solve: Callable[..., Exchange[Candidate]], stay: Candidate)
             best, last = node, min(last, number + SPARE_SOLVES)
             waiting.sort(key=lambda other: -other.merit)
             continue
-        sides = []
-        for side in (Positions.BELOW, Positions.ABOVE):
-            found = yield from solve(positions=side, parent=node.number, branch=int(1 / node.outcome.branch), around=around)
-            sides.append(found)
-            number = found.number
+        key, fraction = divmod(1 / node.outcome.branch, 1)
+        sides: list[Candidate] = []
+        for side in (Positions.BELOW, Positions.ABOVE)[:: 1 if fraction < 0.5 else -1]:
+            if not sides or node.beats(sides[0]):  # The other side can do no better than `node`.
+                sides.append(
+                    (
+                        yield from solve(
+                            positions=side, parent=node.number, branch=key, around=around
+                        )
+                    )
+                )
+                number = sides[-1].number
         waiting += sorted(sides, key=lambda other: -other.merit)
     if best is stay and waiting:
         best = waiting[-1]
