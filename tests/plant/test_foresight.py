@@ -135,3 +135,17 @@ def test_without_a_plan_storage_still_has_its_final_charge_at_the_end():
     assert list(energy_kwh["storage.671"])[-3:] == pytest.approx(
         [500, 950 - 6 * 49 * 0.95, 950], abs=0.5
     )
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"forecast": {"load": "nosy"}}, "forecast.load: must be 'true', 'noisy'"),
+        ({"forecast": {"sun": {"fle": "a"}}}, "forecast.sun.fle: unknown key; did you mean 'file'"),
+        ({"cost": {"energy_price": {"fle": "a"}}}, "cost.energy_price.fle: unknown key; did"),
+        ({"forecast": {"load": "noisy"}}, "needs its error"),
+    ],
+)
+def test_a_mistake_in_a_key_of_several_forms_is_named(tables, message):
+    with pytest.raises(InputError, match=message):
+        load_scenario(TABLES | tables)

@@ -119,11 +119,11 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _problems(error: ValidationError) -> Iterator[str]:
     for problem in error.errors():
-        place = problem["loc"]
+        place, table = _place(problem["loc"], problem["type"] == "extra_forbidden")
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
         text = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
-            text = f"unknown key{_key_hint(place)}"
+            text = f"unknown key{_key_hint(place, table)}"
         elif problem["type"] == "missing":
             text = "this is required"
         elif problem["type"] == "model_type":
@@ -142,12 +142,26 @@ def _problems(error: ValidationError) -> Iterator[str]:
         yield f"{key}: {text}" if key else text
 
 
-def _key_hint(place: tuple[int | str, ...]) -> str:
-    """The closest key of the same table, or else the table that has this key."""
+def _place(
+    location: tuple[int | str, ...], ends_unknown: bool
+) -> tuple[list[int | str], type[BaseModel] | None]:
+    """The keys of an error's location, and the table that they lead into.
+
+    Where a key takes several forms, Pydantic puts the form's name among them. That is left out.
+    """
+    place: list[int | str] = []
     model: type[BaseModel] | None = Scenario
-    for part in place[:-1]:
-        if isinstance(part, str) and model:
+    for at, part in enumerate(location, 1):
+        if model and isinstance(part, str) and part in model.model_fields:
             model = table_of(model.model_fields[part].annotation)
+        elif model and isinstance(part, str) and not (ends_unknown and at == len(location)):
+            continue
+        place.append(part)
+    return place, model
+
+
+def _key_hint(place: list[int | str], model: type[BaseModel] | None) -> str:
+    """The closest key of the same table, or else the table that has this key."""
     key = str(place[-1])
     homes = [
         f"{name}.{key}"
