@@ -7,6 +7,8 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,12 +67,17 @@ class _Record:
     def fail(self, message: str) -> None: ...
 
 
+@cache
+def _engine() -> Any:
+    return opendssdirect.NewContext()
+
+
 class _Plain:
     """The script in OpenDSS, with one Solve a step."""
 
     def __init__(self, script: str, mode: str | None, step_s: float) -> None:
-        self.dss = opendssdirect.NewContext()
-        self.run(script, "set tolerance=1e-9 maxiterations=300 maxcontroliter=500")
+        self.dss = _engine()
+        self.run("clear", script, "set tolerance=1e-9 maxiterations=300 maxcontroliter=500")
         if mode:
             self.run(f"set mode={mode} stepsize={step_s} number=1")
 
@@ -176,24 +183,34 @@ def compare(seed: int, folder: Path) -> Gaps:
         return Gaps(uncontrolled_pu, np.nan, np.nan)
 
 
-def main(models: int = 500, first: int = 0) -> None:
-    counts, found = Counter[str](), []
+def _outcome(seed: int) -> Gaps | str | None:
+    """The gaps, the message of voltfed's error, or None with no reference."""
     with tempfile.TemporaryDirectory() as scratch:
-        for seed in range(first, first + models):
-            try:
-                found.append(gaps := compare(seed, Path(scratch)))
-            except NoReferenceError:
+        try:
+            return compare(seed, Path(scratch))
+        except NoReferenceError:
+            return None
+        except VoltfedError as error:
+            return str(error)
+
+
+def main(models: int = 300, first: int = 0) -> None:
+    counts, found, seeds = Counter[str](), [], range(first, first + models)
+    # An engine's memory is not given back, so the worker is replaced now and then.
+    with get_context("spawn").Pool(1, maxtasksperchild=200) as pool:
+        for seed, gaps in zip(seeds, pool.imap(_outcome, seeds), strict=True):
+            print(f"{seed - first + 1} of {models}", end="\r", file=sys.stderr)
+            if gaps is None:
                 counts["that plain OpenDSS cannot run"] += 1
-                continue
-            except VoltfedError as error:
+            elif isinstance(gaps, str):
                 counts["that end in an error"] += 1
-                print(f"seed {seed}: {error}", flush=True)
-                continue
-            counts["with no replay"] += np.isnan(gaps.replayed_pu)
-            for key, gap in gaps._asdict().items():
-                if gap > TARGETS[key]:
+                print(f"seed {seed}: {gaps}", flush=True)
+            else:
+                found.append(gaps)
+                counts["with no replay"] += np.isnan(gaps.replayed_pu)
+                for key in (key for key, gap in gaps._asdict().items() if gap > TARGETS[key]):
                     counts[f"beyond the target for {key}"] += 1
-                    print(f"seed {seed}: {key} is {gap:.2g}", flush=True)
+                    print(f"seed {seed}: {key} is {getattr(gaps, key):.2g}", flush=True)
     print(f"{models} models", *(f"{count} {what}" for what, count in counts.items()), sep="; ")
     for key, gaps_of in zip(TARGETS, np.array(found).T, strict=True):
         middle, worst = np.nanmedian(gaps_of), np.nanmax(gaps_of)

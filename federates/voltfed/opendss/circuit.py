@@ -75,7 +75,7 @@ class Circuit:
         if mode and self.solver.by_admittance:
             self.notices.append(
                 "LoadModel=admittance: OpenDSS then reads shapes only when it rebuilds its matrix, "
-                "as after a set-point or a tap's move."
+                "as after a tap's move, or in a run with controllers."
             )
         self.names = self.feeder.injections.names
         self.elements = Elements(dss, self.feeder, self.solver)

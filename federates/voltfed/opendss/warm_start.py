@@ -42,6 +42,9 @@ class WarmStart:
             return
         steps = np.array(self._power_steps)
         ridge = 1e-8 * length * np.eye(len(steps))
-        shares = np.linalg.solve(steps @ steps.T + ridge, steps @ change)
+        try:
+            shares = np.linalg.solve(steps @ steps.T + ridge, steps @ change)
+        except np.linalg.LinAlgError:  # The older steps dwarf the last: there is no trend.
+            return
         for share, step in zip(shares.tolist(), self._voltage_steps, strict=True):
             voltages += share * step

@@ -117,6 +117,8 @@ class Elements:
                 asked.append((group, which))
         if asked and not (self.left_alone and self._solver.by_admittance and self._asked_once):
             self._asked_once = True
+            if not self.left_alone:
+                self._tell_matrix()
             with self._solver.evaluated_at(self._rated_pu):
                 for group, which in asked:
                     if loads and group is loads:
