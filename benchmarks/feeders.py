@@ -37,7 +37,7 @@ FEEDER = """\
 feeder = {{ master = "model/master.dss", load_scale = {scale} }}
 regions = {{ count = 4, depth = 2 }}
 devices = [{{ match = "load.*" }}]
-output = {{ report = false, round_voltages = false }}
+output = {{ report = false, explain = false, round_voltages = false }}
 """
 
 

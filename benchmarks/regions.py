@@ -36,6 +36,7 @@ def _case(regions: int) -> dict[str, Any]:
         "time": {"duration": 60 * steps, "step": 60},
         "events": events,
         "output.record": [],
+        "output.explain": False,
     }
 
 

@@ -54,6 +54,7 @@ def soak(rounds: int, transport: str, scratch: Path) -> bool:
         "control.max_rounds": rounds,
         "output.report": False,
         "output.round_voltages": False,
+        "output.explain": False,
         "federation.transport": transport,
         "federation.deadlines.wait": STALL_S,
     }

@@ -21,7 +21,7 @@ from voltfed_runner import api
 EXAMPLES = ROOT / "examples" / "joining"
 HELICS_APPS = Path(helics.__file__).parent / "install" / "bin"
 SCRIPTS = Path(sysconfig.get_path("scripts"))
-NO_REPORT = {"output.report": False}
+NO_REPORT = {"output.report": False, "output.explain": False}
 PATIENCE_S = 90
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
@@ -34,7 +34,10 @@ def federated(scenario, out, overrides=None, on_progress=None, resume=False):
 
 
 def voltfed_run(scenario, out, *assignments):
-    sets = [f"--set={assignment}" for assignment in ("output.report=false", *assignments)]
+    sets = [
+        f"--set={assignment}"
+        for assignment in ("output.report=false", "output.explain=false", *assignments)
+    ]
     return [sys.executable, "-m", "voltfed_runner", "run", scenario, "--out", out, *sets]
 
 

@@ -42,7 +42,7 @@ def test_help_needs_no_numerical_stack():
 def test_controllers_load_no_opendss_and_no_plotting(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     monkeypatch.setenv("VOLTFED_FORK", "0")
-    overrides = {"regions.count": 1, "output.report": False}
+    overrides = {"regions.count": 1, "output.report": False, "output.explain": False}
     assert run("ieee13", tmp_path, overrides=overrides, in_process=False).status == "converged"
     grid, cc, rc = (loaded((tmp_path / f"{n}.log").read_text()) for n in ("grid", "cc", "rc1"))
     assert "opendssdirect" in grid

@@ -53,8 +53,12 @@ def test_auto_shares_the_cores_among_the_feeders(monkeypatch):
 
 @pytest.mark.parametrize(
     ("case", "packings"),
-    [({}, [1, 2]), (LOSSY, [2]), ({"federation.transport": "endpoints"}, [2])],
-    ids=["ideal", "lossy", "endpoints"],
+    [
+        ({"regions": {"count": 2, "depth": 2}}, [1, 3]),
+        (LOSSY, [2]),
+        ({"federation.transport": "endpoints"}, [2]),
+    ],
+    ids=["nested", "lossy", "endpoints"],
 )
 def test_any_packing_gives_the_results_of_one_process(tmp_path, case, packings):
     case = NO_REPORT | {"regions": {"count": 4}} | case
@@ -91,7 +95,7 @@ feeder = { master = "%s", controls = "off", load_scale = %s }
 regions.count = 1
 time = { duration = "45min", step = "15min" }
 events = [{ at = "30min", action = "scale", match = "load.*", value = 0.9 }]
-output = { report = false, checkpoint_steps = 1 }
+output = { report = false, explain = false, checkpoint_steps = 1 }
 """
 LINE = """\
 new circuit.small basekv=12.47 pu=1
