@@ -42,6 +42,8 @@ class Hierarchy:
         maker = ProblemMaker(scenario, feeder, problems, under_hub)
         self.notes = maker.notes
         self._refuse_the_inexpressible(maker.keys, problems)
+        if under_hub and control.horizon is not None:
+            problems.add("control.horizon", "feeders under federation.shared cannot plan ahead")
         problems.check()
         self.areas = split(
             feeder, self._bus_area, roots, plant.devices, monitors, self._radial, maker.conductors,

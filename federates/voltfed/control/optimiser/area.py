@@ -82,8 +82,11 @@ class AreaModel:
     def _is_load(self) -> np.ndarray:
         return np.array([name.startswith("load.") for name in self._area.injections.names], bool)
 
-    def summarise(self, measurement: Measurement, below: Summary | None, alone: bool) -> Floats:
+    def summarise(
+        self, measurement: Measurement | None, below: Summary | None, alone: bool
+    ) -> Floats:
         """Take `measurement` as the point that the next plan starts from."""
+        assert measurement is not None
         conditions, before = measurement.conditions, self._conditions
         self._measurement, self._conditions = measurement, conditions
         restated = before is None or (
@@ -382,7 +385,7 @@ class AreaModel:
             relief=(now - np.maximum(first.excess, 0)).max(initial=0),
             unreliable=unreliable,
             excused=newly.any(),
-            branch=1 / first_fraction(keys_of(self._area.stepped), positions),
+            branch=1 / first_fraction(keys_of(self._area.stepped), positions, pose.whole),
             device_cost=first.device_cost,
             network_cost=first.network_cost,
             penalty=first.penalty,

@@ -39,7 +39,9 @@ class Owner(Model, Protocol):
     duals: Floats
     record: Record | None
 
-    def summarise(self, measurement: Measurement, below: Summary | None, alone: bool) -> Floats: ...
+    def summarise(
+        self, measurement: Measurement | None, below: Summary | None, alone: bool
+    ) -> Floats: ...
 
     def decide(self, decision: Decision) -> Command | None: ...
 
@@ -47,7 +49,10 @@ class Owner(Model, Protocol):
 class Coordinator:
     """`depth` counts the controllers above it. Peers are its `children` 0, 1... and `PARENT`."""
 
-    def __init__(self, model: Owner, settings: Settings, children: int, depth: int) -> None:
+    def __init__(
+        self, model: Owner, settings: Settings, children: int, depth: int, has_grid: bool = True
+    ) -> None:
+        self._has_grid = has_grid
         self._model, self._settings, self._has_parent = model, settings, depth > 0
         self._subtree, self._actuator = Subtree(model), Actuator()
         self._children = range(children)
@@ -210,7 +215,7 @@ class Coordinator:
             if decision.verdict >= 0:
                 self._verdict = decision
             yield Kind.DECIDE, {k: [decision] for k in self._children}
-        while not self._actuator.shown_by(self._measurement, self._earliest):
+        while not self._is_measured():
             yield None
         self._waited = 0
         answers = yield Kind.DECIDE, {}
@@ -218,12 +223,16 @@ class Coordinator:
         size = (len(Summary._fields) + len(KINDS_OF_LIMIT),)
         vectors = [answers[k].read(size)[0] for k in self._subtree.children]
         below = unpacked(Summary, merged(Summary, vectors))[0] if vectors else None
-        assert self._measurement is not None
         own = self._model.summarise(self._measurement, below, self._request.kind == Kind.ALONE)
         total = merged(Summary, [own, *vectors])
         missing = Summary._fields.index("incomplete")
         total[missing] = max(total[missing], bool(self._alone))
         return [total]
+
+    def _is_measured(self) -> bool:
+        if self._has_grid:
+            return self._actuator.shown_by(self._measurement, self._earliest)
+        return self._round >= max(self._earliest, 1)
 
     def _lead(self, decision: Decision | None) -> Exchange[Sequence[ArrayLike]]:
         """Plan round after round, at the top of the tree."""

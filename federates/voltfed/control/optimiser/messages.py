@@ -85,6 +85,8 @@ class Pose(NamedTuple):
     parent: float = -1
     branch: float = 0.0
     """The key of the tap or capacitor that BELOW and ABOVE apply to."""
+    whole: float = 0.0
+    """A position this near a whole step counts as one."""
     around: float = -1
     """The candidate to linearise at; -1 for the measurement."""
     horizon: float = 0.0

@@ -169,7 +169,7 @@ class Planner:
                 baseline=0.0 if ahead else now.network_cost,
                 present=scale if ahead else now.device_cost + TIE_BREAK * now.distance,
                 violation=now.violation,
-                warmth=0.1 if searching else self._warmth,
+                warmth=10 if searching else self._warmth,
                 strained=self._strained,
                 tolerance=1e-6 if ahead else 3e-4 if searching else None,
                 may_release=not (now.has_other_costs or searching),

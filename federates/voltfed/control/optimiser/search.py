@@ -1,6 +1,7 @@
 """Whole positions for taps and capacitors, by branch and bound from the source outward."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from voltfed.arrays import Floats
@@ -9,6 +10,9 @@ from voltfed.control.optimiser.subtree import Exchange
 
 WORTHWHILE = 3e-3
 """The least share of the cost that a move must save: less is within the linear model's error."""
+WHOLE = (0.02, 5e-4)
+"""How near a whole step counts as one. The first is 1e-4 pu for a regulator. The second is tried
+where rounding that much loses the gain, as it does next to a stiff source."""
 SPARE_SOLVES = 12
 """For second thoughts, once a first set of whole positions has been found."""
 MOST_SOLVES = 80
@@ -28,12 +32,12 @@ class Candidate(NamedTuple):
         ahead = self.outcome
         return ahead.device_cost + ahead.network_cost + ahead.penalty + ahead.move_cost
 
-    def beats(self, other: "Candidate") -> bool:
+    def beats(self, other: "Candidate", share: float = WORTHWHILE) -> bool:
         ahead = other.outcome
         at_stake = (
             abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 300
         )
-        return self.converged and self.merit < other.merit - WORTHWHILE * at_stake
+        return self.converged and self.merit < other.merit - share * at_stake
 
 
 def choose_positions(
@@ -45,13 +49,28 @@ def choose_positions(
     the whole steps on either side, and the better side is followed, as the regulators below can
     make up for it. The sides left behind are taken up again while they could still do better.
     """
+    best = stay
+    for whole in WHOLE:
+        found = yield from _dive(partial(solve, whole=whole), best)
+        if found is best:
+            break
+        if found.outcome.moves > 0.5:
+            moved = yield from solve(
+                positions=Positions.ROUNDED, parent=found.number, around=found.number
+            )
+            best = moved if moved.beats(best) else best
+        if not found.beats(best, share=0.2):
+            break
+    return best
+
+
+def _dive(solve: Callable[..., Exchange[Candidate]], best: Candidate) -> Exchange[Candidate]:
     around = -1
     free = yield from solve(positions=Positions.FREE)
-    if free.beats(stay) and free.outcome.unreliable > 1:
+    if free.beats(best) and free.outcome.unreliable > 1:
         around = free.number
         free = yield from solve(positions=Positions.FREE, around=around)
-    best, waiting, last = stay, [free], stay.number + MOST_SOLVES
-    number = free.number
+    waiting, number, last = [free], free.number, free.number + MOST_SOLVES
     while waiting and number < last:
         node = waiting.pop()
         if not node.beats(best):
@@ -73,9 +92,5 @@ def choose_positions(
                 )
                 number = sides[-1].number
         waiting += sorted(sides, key=lambda other: -other.merit)
-    if best is stay and waiting:
-        best = waiting[-1]
-    if best is stay or best.outcome.moves < 0.5:
-        return stay
-    moved = yield from solve(positions=Positions.ROUNDED, parent=best.number, around=best.number)
-    return moved if moved.beats(stay) else stay
+    ran_out = last == free.number + MOST_SOLVES and waiting
+    return waiting[-1] if ran_out else best

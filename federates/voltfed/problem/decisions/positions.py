@@ -9,8 +9,6 @@ from voltfed.network.stepped import Stepped
 from voltfed.problem.affine import Affine
 from voltfed.problem.programme import Programme
 
-WHOLE = 0.02
-"""A position this near a whole step is one: for a regulator it is about 1e-4 pu."""
 _STRIDE = 8.0
 """Steps that count as a large move, for the scale of the constraints."""
 
@@ -27,7 +25,8 @@ def keys_of(stepped: Sequence[Stepped]) -> Floats:
     return np.array([1.0 + 64 * bus + buses[:k].count(bus) for k, bus in enumerate(buses)])
 
 
-def first_fraction(keys: Floats, positions: Floats) -> float:
-    """The key plus the fraction of the first of `positions` that is not whole; infinite if none."""
-    broken = abs(positions - positions.round()) > WHOLE
+def first_fraction(keys: Floats, positions: Floats, whole: float) -> float:
+    """The key plus the fraction of the first of `positions` that is further than `whole` from a
+    whole step; infinite if there is none."""
+    broken = abs(positions - positions.round()) > whole
     return float((keys + positions % 1)[broken].min(initial=np.inf))
