@@ -15,7 +15,6 @@ _RENAMED = {
     "pvsystem": _INVERTER,
     "storage": _INVERTER,
     "invcontrol": {"vv_refreactivepower": "refreactivepower"},
-    "expcontrol": {"pvsystemslist": "pvsystemlist"},
 }
 _WITHOUT_EFFECT = {
     "storage": ("%idlingkvar",),

@@ -63,7 +63,9 @@ def select_devices(
     cars = {n: wear[name] for n, name in enumerate(circuit.names) if name in wear}
     if lost := sorted(wear.keys() - {circuit.names[n] for n in cars if not dead[n]}):
         problems.add("feeder.vehicles", f"{some_of(lost)}: the site has no supply")
-    entry_of = dict.fromkeys(cars, Devices(match="vehicle.*", weight=0.0))
+    # Without a plan a vehicle has no choice, so a weight that every method takes costs nothing.
+    weight = 0.0 if scenario.control.horizon else 1.0
+    entry_of = dict.fromkeys(cars, Devices(match="vehicle.*", weight=weight))
     for k, entry in enumerate(scenario.devices or defaults):
         key = f"devices[{k}]"
         if entry.is_stepped:
