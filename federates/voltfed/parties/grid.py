@@ -42,6 +42,8 @@ class GridSettings:
     """False where there are no controllers, and each change needs one power flow."""
     first_step: int = 0
     """The plant's load step that is this run's step 0."""
+    every_step: bool = False
+    """Each load step counts as a change: under a hub, another feeder may have changed."""
 
 
 class Grid:
@@ -190,6 +192,7 @@ class Grid:
             if last:
                 self._actuate()
             self._enter(end_ns)
+            plant.changed |= settings.every_step
             if (
                 last
                 and plant.changed

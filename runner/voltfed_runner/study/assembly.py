@@ -173,6 +173,7 @@ class Study:
             seed=seed,
             controlled=control.has_controllers,
             first_step=only_step or 0,
+            every_step=scenario.federation.shared is not None,
         )
         reporter = reporter_of(
             observer,
