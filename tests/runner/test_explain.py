@@ -53,7 +53,7 @@ def only_cure(scenario, results, index=0):
     words = shlex.split(cure["text"][cure["text"].index("--set") :])
     overrides = parse_overrides(words[1::2])
     assert overrides == cure["overrides"]
-    return run(scenario, overrides=overrides | {"output.explain": False})
+    return run(scenario, overrides=overrides | {"output.explain": False, "regions.count": 0})
 
 
 @pytest.mark.parametrize("holder", CASES)
@@ -62,7 +62,7 @@ def test_each_cause_of_a_voltage_and_its_cures(holder, tmp_path):
     if not scenario["feeder"]:
         (tmp_path / "two.dss").write_text(RADIAL)
         scenario = scenario | {"feeder": {"master": str(tmp_path / "two.dss")}}
-    results = run(scenario)
+    results = run(scenario, overrides={"regions.count": 1, "output.explain_runs": 3})
     explanation = results.summary["explanation"]
     (cause,) = (cause for cause in explanation["causes"] if cause["holder"] == holder)
     assert results.status == "infeasible"
@@ -113,7 +113,7 @@ def test_a_store_that_earlier_steps_have_emptied():
 
 
 def test_shedding_that_taps_could_have_avoided():
-    results = run("ieee13")
+    results = run("ieee13", overrides={"output.report": True})
     shedding = results.summary["explanation"]["shedding"]
     assert shedding["shed_kw"] == pytest.approx(results.summary["snapshot"]["shed_kw"])
     assert "could have avoided that: --set feeder.controls=optimal" in shedding["text"]
@@ -124,5 +124,6 @@ def test_shedding_that_taps_could_have_avoided():
 
 def test_shedding_that_taps_cannot_avoid():
     limits = {"v_min": 0.85, "v_max": 1.1, "ratings": [{"match": "line.684652", "kva": 100}]}
-    text = run({"feeder": HELD, "limits": limits}).summary["explanation"]["shedding"]["text"]
+    scenario = {"feeder": HELD, "limits": limits, "output": {"explain_runs": 1}}
+    text = run(scenario).summary["explanation"]["shedding"]["text"]
     assert "would not have avoided it" in text

@@ -21,6 +21,8 @@ SHED_KW = 0.05
 """Less load shed than this is the solver's rounding."""
 AVOIDED = 0.02
 """Shedding is avoided where less than this share of it is left."""
+SHEDDING_ROUNDS = 4
+"""Enough for the taps to be chosen and the limits met, if not for the cost to settle."""
 MOST_CURES = 2
 _STEP_COLUMNS = ("time_s", "status", "shed_kw", "v_min", "v_max", "limit_min_pu", "limit_max_pu")
 
@@ -44,6 +46,8 @@ def explain(
             f"Other changes{example} were not tried, as each takes a run. "
             "To try them, raise output.explain_runs, say to 5."
         )
+    if info.under_hub and results.status == "infeasible":
+        found["note"] = "The limits that are shared with the other feeders may be the cause."
     return found
 
 
@@ -112,8 +116,13 @@ class _Explainer:
         most = "Up to " if self._info.series else ""
         entry = {"shed_kw": kw, "step": step}
         text = f"{most}{number(kw, 'kW')} of load is shed{self._at(step)}."
-        possible = cures.can_optimise(self._scenario, self._info)
-        record = self.trials.run(OPTIMAL.overrides, step) if possible else None
+        # A run with no report is as a rule one of many in a program, which this would slow.
+        output, record = self._scenario.output, None
+        if cures.can_optimise(self._scenario, self._info) and (
+            output.report or output.explain_runs
+        ):
+            short = {} if self._info.series else {"control.max_rounds": SHEDDING_ROUNDS}
+            record = self.trials.run(OPTIMAL.overrides | short, step)
         if record and meets_limits(record):
             entry["shed_with_taps_kw"] = left = shed_kw(self._info, record)
             flag = _flags(OPTIMAL.overrides)

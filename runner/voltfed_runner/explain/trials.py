@@ -8,6 +8,7 @@ import numpy as np
 
 from voltfed.arrays import Checkpoint
 from voltfed.errors import VoltfedError
+from voltfed.names import matching
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.transport.in_process import run_in_process
@@ -40,9 +41,11 @@ class Trials:
     """A bounded number of runs. To be quick, they have one controller and ideal meters."""
 
     def __init__(self, scenario: Scenario, info: RunInfo) -> None:
-        self._scenario = scenario
+        self._scenario, self._info = scenario, info
         self._done: dict[str, StepRecord | None] = {}
-        alone = not (scenario.signals or scenario.bridge or info.under_hub)
+        alone = not (
+            scenario.signals or scenario.bridge or info.under_hub or scenario.federation.shared
+        )
         self.possible = alone and scenario.control.method == "newton"
         size = len(info.nodes) * (PLAN_COST if scenario.control.horizon else 1)
         left = scenario.output.explain_runs
@@ -68,14 +71,25 @@ class Trials:
         observer = _LastStep()
         try:
             ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
-            if not any(table.in_regions_only for table in self._scenario.devices):
-                ideal["regions"] = {"count": 0}
-            study = Study(load_scenario(self._scenario, {**ideal, **overrides}))
+            scenario = load_scenario(self._scenario, {**ideal, **overrides})
+            alone = {"regions": {"count": 0}, "devices": self._without_regions(scenario)}
+            study = Study(load_scenario(scenario, alone))
             grid = study.grid(observer, step if self._scenario.time else None)
             run_in_process([grid, *map(controller_for, study.controllers)])
         except VoltfedError:
             return None
         return observer.record
+
+    def _without_regions(self, scenario: Scenario) -> list[dict[str, Any]]:
+        """The devices' tables, with a table for each device in place of ``in_regions_only``."""
+        info = self._info
+        tables: list[dict[str, Any]] = []
+        inside = [info.devices[k] for k in np.flatnonzero(info.bus_area[info.device_bus])]
+        for table in scenario.devices:
+            keys = table.model_dump(mode="json", exclude_unset=True, exclude={"in_regions_only"})
+            names = (inside[k] for k in matching(table.match, inside))
+            tables += [keys | {"match": n} for n in names] if table.in_regions_only else [keys]
+        return tables
 
 
 class _LastStep:
