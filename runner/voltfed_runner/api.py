@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from voltfed.control.sparse.compiled import warm_up
 from voltfed.errors import InputError, RunError, VoltfedError
+from voltfed.parties.hub import Hub
 from voltfed.parties.records import RoundRecord
 from voltfed.parties.roles import controller_for
 from voltfed.process.config import FOLDER
@@ -201,8 +202,6 @@ def _run_here(system: System, out: Path, resume: bool, on_progress: OnProgress |
             parties += [study.grid(writers[-1]), *map(controller_for, study.controllers)]
             prefixes += [member.prefix] * len(member.parties)
         if system.hub:
-            from voltfed.parties.hub import Hub
-
             parties.append(Hub(system.hub))
             prefixes.append("")
         writers[0].on_progress = on_progress

@@ -16,7 +16,7 @@ TOPICS = "topics.json"
 FOLDER = "federation"
 MONITOR = "monitor"
 BROKER = "broker"
-HUB = "hub"
+HUB_SPEC = "hub.spec.json"
 
 SUPERVISED = "VOLTFED_SUPERVISED"
 """Set for voltfed's processes in runner.json: they report to a supervisor, and stop with it."""

@@ -14,13 +14,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
+
+from pydantic import RootModel
 
 from voltfed.errors import InputError
+from voltfed.parties.hub import Hub, HubSpec
 from voltfed.process.config import (
     BROKER,
     FOLDER,
-    HUB,
+    HUB_SPEC,
     MONITOR,
     RUNNER,
     TOPICS,
@@ -30,7 +33,7 @@ from voltfed.process.config import (
     on_host,
     runner_file,
 )
-from voltfed.protocol.topics import GRID
+from voltfed.protocol.topics import GRID, HUB
 from voltfed.transport.helics.messages import describe, endpoint_name
 from voltfed.transport.helics.network import DEFAULT_PORTS, Network, Placement
 from voltfed_runner.bridge.assembly import write_preset_files
@@ -42,9 +45,6 @@ from voltfed_runner.federation.ports import free_block
 from voltfed_runner.results.files import write_json, write_text, writing
 from voltfed_runner.scenario.federation import ExtraFederate, Federation
 from voltfed_runner.study.system import Member
-
-if TYPE_CHECKING:
-    from voltfed.parties.hub import HubSpec
 
 _ROLES: dict[str, Literal["grid", "hub"]] = {GRID: "grid", HUB: "hub"}
 _SPARE_PORTS = 8
@@ -158,9 +158,7 @@ def _write_feeder(
                 spec.save(draft / f"{spec.name}.npz")
             hub = layout.system.hub if HUB in layout.system.parties(member) else None
             if hub:
-                from voltfed.process.hub import save_spec
-
-                save_spec(hub, draft)
+                write_text(draft / HUB_SPEC, RootModel[HubSpec](hub).model_dump_json(indent=2))
             for seat in (seat for seat in layout.seats if seat.member is member):
                 party, *guests = seat.parties
                 config = Config(
@@ -192,7 +190,7 @@ def _of_the_hub(placement: Placement) -> Placement:
     return replace(placement, prefix="", homes={HUB: placement.home(HUB)})
 
 
-def _topic_table(member: Member, placement: Placement, hub: "HubSpec | None") -> str:
+def _topic_table(member: Member, placement: Placement, hub: HubSpec | None) -> str:
     """The text of topics.json, with a line for each topic."""
     prefix, topics = placement.prefix, []
     for topic in member.topics:
@@ -202,8 +200,6 @@ def _topic_table(member: Member, placement: Placement, hub: "HubSpec | None") ->
             entry["destination_endpoint"] = prefix + endpoint_name(topic.receiver, topic.sender)
         topics.append(json.dumps(entry))
     if hub:
-        from voltfed.parties.hub import Hub
-
         topics += [json.dumps(describe(topic, "")) for topic in Hub(hub).publishes]
     head = {
         "format": 1,

@@ -125,8 +125,8 @@ class _Launcher:
     def _fork(self, entry: Entry, env: dict[str, str], log: BinaryIO) -> Fork:
         from voltfed_runner.federation.grid import run_grid
 
-        for role in ("broker", "controller"):  # once here, and not in each process
-            import_module(OWN_STARTERS[role].partition(":")[0])
+        for starter in OWN_STARTERS.values():  # once here, and not in each process
+            import_module(starter.partition(":")[0])
         words = shlex.split(entry.exec)
         starters: dict[str, Starter] = {
             "grid": partial(run_grid, study=self._studies.get(entry.name))

@@ -7,8 +7,8 @@ from itertools import accumulate
 
 from voltfed.errors import InputError
 from voltfed.names import matching
-from voltfed.process.config import BROKER, HUB, MONITOR, on_host
-from voltfed.protocol.topics import CC, GRID
+from voltfed.process.config import BROKER, MONITOR, on_host
+from voltfed.protocol.topics import CC, GRID, HUB
 from voltfed.transport.helics.network import LISTENER
 from voltfed_runner.study.signals import check_keys
 from voltfed_runner.study.system import Member, System, require_unique

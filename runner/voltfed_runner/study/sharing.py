@@ -1,16 +1,13 @@
 """Feeders that share limits and costs: what they must have in common, and their hub's data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from voltfed.errors import InputError
+from voltfed.parties.hub import HubSpec
 from voltfed_runner.results.checkpoint import START_OVER
 from voltfed_runner.scenario.federation import Shared
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.assembly import Study
-
-if TYPE_CHECKING:
-    from voltfed.parties.hub import HubSpec
 
 
 def require_in_step(scenario: Scenario, main: Scenario) -> None:
@@ -19,9 +16,10 @@ def require_in_step(scenario: Scenario, main: Scenario) -> None:
         'control.method = "newton"': scenario.control.method == "newton",
         "ideal links, carried as values": scenario.ideal_links,
         "no [[events]]; use profiles": not scenario.events,
+        "no control.horizon": not scenario.control.horizon,
         "no [bridge]": not scenario.bridge,
     }
-    for key in ("control.period", "control.horizon", "time.step", "time.duration"):
+    for key in ("control.period", "time.step", "time.duration"):
         table, _, name = key.partition(".")
         own, first = (getattr(getattr(s, table), name, None) for s in (scenario, main))
         needs[f"the same {key} in every feeder"] = own == first
@@ -29,9 +27,7 @@ def require_in_step(scenario: Scenario, main: Scenario) -> None:
         raise InputError("\n".join(f"federation.shared needs {need}" for need in unmet))
 
 
-def hub_spec(shared: Shared, prefixes: Sequence[str], studies: Sequence[Study]) -> "HubSpec":
-    from voltfed.parties.hub import HubSpec
-
+def hub_spec(shared: Shared, prefixes: Sequence[str], studies: Sequence[Study]) -> HubSpec:
     for signal in (signal for study in studies for signal in study.signals):
         if not signal.is_output:
             raise InputError(f"{signal.place}: under federation.shared, signals can only go out")

@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from voltfed.errors import InputError
+from voltfed.parties.hub import HubSpec
 from voltfed.parties.roles import controller_for
-from voltfed.process.config import FOLDER, HUB
+from voltfed.process.config import FOLDER
 from voltfed.protocol.party import Topic
+from voltfed.protocol.topics import HUB
 from voltfed_runner.results.checkpoint import (
     START_OVER,
     has_finished,
@@ -25,9 +27,6 @@ from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.assembly import Study
 from voltfed_runner.study.inputs import require_unchanged
 from voltfed_runner.study.sharing import hub_spec, require_in_step
-
-if TYPE_CHECKING:
-    from voltfed.parties.hub import HubSpec
 
 _OF_THE_MAIN_FEEDER = {"federates", "feeders"}
 """The keys of ``[federation]`` that are not handed on to the other feeders."""

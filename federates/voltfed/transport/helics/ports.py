@@ -13,6 +13,7 @@ from helics import HelicsDataType, HelicsHandleOption, ffi, lib
 
 from voltfed.errors import RunError
 from voltfed.protocol.party import Packet, Party, Topic
+from voltfed.protocol.topics import HUB
 from voltfed.transport.helics.messages import decode, describe, encode, endpoint_name
 from voltfed.transport.helics.network import Network, Placement
 from voltfed.transport.helics.node import new_error, text
@@ -56,7 +57,7 @@ class Ports:
                 lib.helicsPublicationSetInfo(handle, entry.encode(), self._error)
                 self._publications[topic.key] = handle
             # The hub's keys have no prefix of its own, but its federate's name has one.
-            name = placement.home(party.name) if party.name == "hub" else prefix + party.name
+            name = placement.home(party.name) if party.name == HUB else prefix + party.name
             catalogue = self._publication(f"{name}/topics", HelicsDataType.STRING, "")
             self._catalogues.append((catalogue, f"[{', '.join(entries)}]".encode()))
         self._bypassed = [topic.key for topic in publishes if bypass(topic)]
