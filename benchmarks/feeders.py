@@ -92,8 +92,10 @@ def report(summaries: list[dict[str, Any]], usage: Usage, limit_kw: float) -> st
     for label, seconds in usage.cpu_s.items():
         name = label.rpartition(".")[2]
         by_role["controllers" if name == "cc" or name.startswith("rc") else name] += seconds
-    feeder_s = (by_role["grid"] + by_role["controllers"]) / len(summaries) / rounds
-    hub_s, growth = (by_role["hub"] + by_role["broker"]) / rounds, PROJECTED_NODES / nodes
+    feeder_s = (
+        (sum(by_role.values()) - by_role["hub"] - by_role["supervisor"]) / len(summaries) / rounds
+    )
+    hub_s, growth = by_role["hub"] / rounds, PROJECTED_NODES / nodes
     met = ending == "converged" and rounds <= MOST_ROUNDS and usage.peak_gb <= MOST_GB
     rows = {
         "Nodes, in feeders": f"{nodes:,} in {len(summaries)}",
@@ -103,14 +105,15 @@ def report(summaries: list[dict[str, Any]], usage: Usage, limit_kw: float) -> st
         "Targets met": "yes" if met else "**no**",
         "Whole command, s": figure(usage.wall_s),
         "CPU: reading and building, s": figure(by_role["supervisor"]),
-        "CPU: one feeder's grid and controllers, s a round": figure(feeder_s),
-        "CPU: the hub and the broker, s a round": figure(hub_s),
+        "CPU: a feeder's grid, controllers and share of the broker, s a round": figure(feeder_s),
+        "CPU: the hub, s a round": figure(hub_s),
     }
     projection = (
         f"Projection, not a measurement: {PROJECTED_NODES:,} nodes are "
         f"{growth * len(summaries):,.0f} such feeders in {figure(growth * usage.peak_gb)} GB. With "
-        f"a core for each, and the hub's and the root broker's work growing with their number, a "
-        f"round takes {figure(feeder_s + growth * hub_s)} s, plus the network's latency."
+        "a core for each, a broker on each host, and the hub's work growing with their number, a "
+        f"round takes {figure(feeder_s + growth * hub_s)} s, plus the network's latency. The CPU "
+        "times include each process's start and the writing of its results."
     )
     return f"{markdown(('Figure', 'Value'), list(rows.items()))}\n\n{projection}"
 

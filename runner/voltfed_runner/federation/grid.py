@@ -1,9 +1,7 @@
 """The grid's process: it reads the scenario's copy, and writes the results."""
 
-import threading
 import time
 from collections.abc import Callable
-from importlib import import_module
 
 from voltfed.parties.records import RoundRecord
 from voltfed.process.running import Process
@@ -31,8 +29,6 @@ def run_grid(process: Process, watchdog: Watchdog, study: Study | None = None) -
     writer.post, process.on_failure = process.post, writer.fail
     process.post(writing=True)
     study = study or Study(scenario, checkpoint)
-    if scenario.output.report:
-        writer.meanwhile = threading.Timer(0.1, import_module, ["voltfed_runner.report"])
     run_grid_party(federate, study, writer, out)
 
 
@@ -40,15 +36,10 @@ class _ReportingWriter(Recorder):
     """Also posts the run's progress."""
 
     post: Callable[..., None]
-    meanwhile: threading.Timer | None = None
-    """Work for the time after the first round, in which the grid waits for the controllers."""
     _next_post = 0.0
 
     def round(self, record: RoundRecord) -> None:
         super().round(record)
-        if self.meanwhile:
-            self.meanwhile.start()
-            self.meanwhile = None
         if (now := time.monotonic()) > self._next_post:
             self._next_post = now + _PROGRESS_INTERVAL_S
             figures = map(float, (*extremes(record.v_pu), record.cost))

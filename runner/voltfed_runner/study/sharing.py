@@ -9,6 +9,8 @@ from voltfed_runner.scenario.federation import Shared
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.assembly import Study
 
+_IN_COMMON = ("control.period", "control.max_rounds", "time.step", "time.duration")
+
 
 def require_in_step(scenario: Scenario, main: Scenario) -> None:
     """Under a hub every feeder has a round in the same periods, and plans in the same exchanges."""
@@ -19,7 +21,7 @@ def require_in_step(scenario: Scenario, main: Scenario) -> None:
         "no control.horizon": not scenario.control.horizon,
         "no [bridge]": not scenario.bridge,
     }
-    for key in ("control.period", "time.step", "time.duration"):
+    for key in _IN_COMMON:
         table, _, name = key.partition(".")
         own, first = (getattr(getattr(s, table), name, None) for s in (scenario, main))
         needs[f"the same {key} in every feeder"] = own == first
