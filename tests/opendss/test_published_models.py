@@ -40,6 +40,8 @@ def uncontrolled(master, **options):
     [
         (PV + "kvarlimit=100 pctpmpp=50", PV + "kvarmax=100 %pmpp=50"),
         (PV + "Mode=7", PV),
+        ("new generator.g bus1=m kv=11 rneut=0 kw=9", "new generator.g bus1=m kv=11 kw=9"),
+        ("new energymeter.e element=line.main feeder=no action=zonedump", ""),
         (PV.replace("pvsystem", "PVSystem2"), PV),
         (
             PV + "\nnew invcontrol.i vvc_curve1=v\n~ vv_refreactivepower=VARMAX_WATTS mode=voltvar",
@@ -53,7 +55,7 @@ def uncontrolled(master, **options):
 )
 def test_other_versions_are_translated_with_a_notice(tmp_path, written, meant):
     log = uncontrolled(write(tmp_path, written))
-    assert any("m.dss, line" in note and "is read as" in note for note in log.study.notes)
+    assert any("m.dss, line" in note for note in log.study.notes)
     plain = Plain(write(tmp_path, meant))
     plain.dss.Solution.Solve()
     assert log.last.v_pu == pytest.approx(plain.voltages(log.info.nodes), abs=1e-6)

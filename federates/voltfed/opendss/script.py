@@ -16,7 +16,7 @@ from opendssdirect import DSSException
 from voltfed.errors import InputError
 from voltfed.opendss import script_rules as rules
 from voltfed.opendss import spellings
-from voltfed.opendss.edits import working_controls
+from voltfed.opendss.edits import SWITCHING_CONTROLS, working_controls
 from voltfed.opendss.paths import ModelPaths
 from voltfed.opendss.script_syntax import Parameter, join, quoted, split
 from voltfed.opendss.voltage_bases import calculate_bases, complete_bases
@@ -238,7 +238,7 @@ class Script:
                         f"this {kind} needs the library {library}, and voltfed loads none; "
                         "use one of OpenDSS's own models"
                     )
-            elif name == "action" and kind not in spellings.TRANSLATED_CLASSES:
+            elif name == "action" and kind not in SWITCHING_CONTROLS:
                 if not self._value(parameter).lower().startswith(rules.WRITING_ACTIONS):
                     if kind == "energymeter":
                         self._solve()

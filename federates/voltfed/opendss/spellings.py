@@ -5,12 +5,7 @@ from voltfed.opendss.script_syntax import Parameter
 CLASSES = {f"{kind}2": kind for kind in ("pvsystem", "storage", "invcontrol", "storagecontroller")}
 """Version 8 had a second set of inverter classes, which later took the place of the first."""
 
-_INVERTER = {
-    "kvarlimit": "kvarmax",
-    "kvarlimitneg": "kvarmaxabs",
-    "%pminkvarlimit": "%pminkvarmax",
-    "pctpmpp": "%pmpp",
-}
+_INVERTER = {"kvarlimit": "kvarmax", "pctpmpp": "%pmpp"}
 _RENAMED = {
     "pvsystem": _INVERTER,
     "storage": _INVERTER,
@@ -18,7 +13,10 @@ _RENAMED = {
 }
 _WITHOUT_EFFECT = {
     "storage": ("%idlingkvar",),
-    "storagecontroller": ("pftarget", "pfband", "%ratekvar", "vardispatch"),
+    "storagecontroller": ("pftarget", "pfband", "%ratekvar", "vardispatch", "%participation"),
+    "generator": ("rneut", "xneut"),
+    "energymeter": ("feeder",),
+    "sensor": ("action",),
     "fuse": ("interruptingrating",),
     "recloser": ("ratedcurrent", "interruptingrating"),
     "relay": ("ratedcurrent", "interruptingrating"),
