@@ -13,8 +13,18 @@ if TYPE_CHECKING:
     from voltfed_runner.results.reader import Results, load_results
     from voltfed_runner.scenario.loading import load_scenario
     from voltfed_runner.scenario.model import Scenario
+    from voltfed_runner.sensitivity import sensitivities
 
-__all__ = ["Results", "Scenario", "build", "compare", "load_results", "load_scenario", "run"]
+__all__ = [
+    "Results",
+    "Scenario",
+    "build",
+    "compare",
+    "load_results",
+    "load_scenario",
+    "run",
+    "sensitivities",
+]
 
 _HOMES = {
     "Results": "results.reader",
@@ -24,6 +34,7 @@ _HOMES = {
     "load_results": "results.reader",
     "load_scenario": "scenario.loading",
     "run": "api",
+    "sensitivities": "sensitivity",
 }
 
 

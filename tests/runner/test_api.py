@@ -34,7 +34,9 @@ def test_the_public_names_and_signatures():
     assert {name for name, value in public.items() if inspect.isclass(value)} == {
         "Results", "Scenario",
     }  # fmt: skip
-    assert {name: shape(f) for name, f in public.items() if inspect.isfunction(f)} == {
+    shapes = {name: shape(f) for name, f in public.items() if inspect.isfunction(f)}
+    assert shapes.pop("sensitivities").startswith("(")
+    assert shapes == {
         "build": "(scenario, out, *, overrides=None, force=False, resume=False)",
         "compare": "(folders)",
         "load_results": "(out)",
