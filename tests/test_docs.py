@@ -1,8 +1,8 @@
 """The manual: its examples run, its links resolve, and its reference matches the code.
 
-Each page's blocks run in order, in a temporary folder with a copy of examples/. An sh or python
-block is run, and a toml block must be a valid scenario or part of one. A comment on the line above
-a block, which readers do not see, changes that:
+Each page's blocks run in order, in a temporary folder with copies of examples/ and feeders/. An sh
+or python block is run, and a toml block must be a valid scenario or part of one. A comment on the
+line above a block, which readers do not see, changes that:
 
     <!-- test: skip -->         it is not run
     <!-- test: write NAME -->   it becomes the file NAME; "append" adds it to that file
@@ -22,6 +22,7 @@ from pytest import approx
 from typer.main import get_command
 from typer.testing import CliRunner
 
+import voltfed.problem
 import voltfed_runner
 from support import ROOT
 from voltfed.protocol.stamps import HEADER
@@ -29,6 +30,7 @@ from voltfed_runner import Scenario, load_scenario, run
 from voltfed_runner.cli import app
 from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.loading import table_of
+from voltfed_runner.scenario.profiles import SeriesFile
 from voltfed_runner.study import Study
 
 DOCS = ROOT / "docs"
@@ -43,6 +45,7 @@ KEYS_IN = {
     "signals": "signals.md",
     "bridge": "bridge.md",
     "forecast": "planning.md",
+    "feeder.vehicles": "planning.md",
     "output": "results.md",
     "federation": "federation.md",
 }
@@ -98,7 +101,8 @@ def check_output(block, printed):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in read(p)], ids=lambda p: p.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=lambda *_: ["build", "out"])
+    for folder in ("examples", "feeders"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=lambda *_: ["build", "out"])
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     blocks, printed, names = BLOCK.findall(read(page)), "", {}
@@ -180,10 +184,11 @@ def tables_in(model, path=()):
 )
 def test_every_scenario_key_is_documented(path, model):
     """In scenario.md: in its own table's section, with its default if that is a plain value."""
-    if path[0] in KEYS_IN:
-        text = read(KEYS_IN[path[0]])
+    page = KEYS_IN.get(path[0]) or KEYS_IN.get(".".join(path))
+    if page := "profiles.md" if issubclass(model, SeriesFile) else page:
+        text = read(page)
         missing = [
-            k for k in model.model_fields if not re.search(rf"`{k}`|^(# )?{k} =", text, re.M)
+            k for k in model.model_fields if not re.search(rf"`{k}`|(`|^|^# ){k} =", text, re.M)
         ]
         assert not missing
         return
@@ -207,16 +212,24 @@ def test_every_bundled_scenario_and_public_name_is_documented():
     assert [
         name for name in bundled_scenarios() if f"| `{name}` |" not in read("scenario.md")
     ] == []
-    assert [name for name in voltfed_runner.__all__ if f"`{name}`" not in read("python.md")] == []
+    public = [*voltfed_runner.__all__, *voltfed.problem.__all__]
+    assert [name for name in public if f"`{name}`" not in read("python.md")] == []
 
 
-def test_the_topic_table_has_every_topic_with_its_fields_in_order(tmp_path):
-    overrides = {"control.voltages": "model", "control.gradient": "linear"}
-    voltfed_runner.build("ieee123", tmp_path, overrides=overrides)
+@pytest.mark.parametrize(
+    ("scenario", "overrides"),
+    [
+        ("ieee123", {"control.voltages": "model", "control.gradient": "linear"}),
+        ("ieee13-street", {"feeder.controls": "optimal", "regions.count": 2, "regions.depth": 2}),
+    ],
+    ids=["paper", "planned"],
+)
+def test_the_topic_table_has_every_topic_with_its_fields_in_order(scenario, overrides, tmp_path):
+    voltfed_runner.build(scenario, tmp_path, overrides=overrides)
     table = json.loads((tmp_path / "topics.json").read_text(encoding="utf-8"))
     page = read("topics.md")
     rows = {
-        re.sub("AREA", r"(cc|rc\\d)", key).replace("RC", r"rc\d"): rest
+        re.sub("AREA|PARENT", r"(cc|rc\\d)", key).replace("RC", r"rc\d"): rest
         for keys, rest in re.findall(r"^\| (`\w+/.+?) \|(.*)$", page, re.M)
         for key in re.findall(r"`(.+?)`", keys)
     }
