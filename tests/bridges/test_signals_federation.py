@@ -274,3 +274,24 @@ def test_two_feeders_cannot_publish_one_key(tmp_path):
     both = scenario({"quantity": "head_power", "key": "head"}, federation={"feeders": feeders})
     with pytest.raises(InputError, match=r"two feeders use head; start the key with \{prefix\}"):
         api.build(both, tmp_path / "out")
+
+
+def test_a_forecast_and_a_price_come_from_a_real_federate(tmp_path):
+    """The battery is told that step 1 will be dear, so it charges in step 0 and sells then."""
+    sends = [(-1, "lmp", 100.0), (-1, "ahead", [100.0, 400.0]), (3600, "lmp", 400.0)]
+    publications = {"lmp": ("double", "$/MWh"), "ahead": ("vector", "")}
+    plan = {"publications": publications, "sends": sends, "times": [0, 3600]}
+    market = scenario(
+        {"quantity": "energy_price", "key": "lmp", "unit": "/MWh", "every": "1h"},
+        {"quantity": "price_forecast", "key": "ahead", "unit": "/MWh", "every": "1h"},
+        feeder={"storage": [{"bus": "675", "kw": 100, "kwh": 400}], "load_scale": 0.3},
+        devices=[{"match": "storage.*", "weight_p": 0, "final_charge": 0.5}],
+        control={"horizon": "2h"},
+        regions={"count": 0},
+        forecast={"price": "signal"},
+        time={"duration": "2h", "step": "1h"},
+        federation={"federates": [peer(tmp_path, **plan)]},
+    )
+    results = api.run(market, tmp_path / "out", in_process=False)
+    p_kw = list(results.setpoints_frame()["p_kw"]["storage.675"])
+    assert p_kw == approx([-100, 100 * 0.95**2], abs=0.5)
