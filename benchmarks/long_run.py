@@ -21,11 +21,9 @@ from voltfed_runner.feeders.fetch import MASTERS, fetched_dir
 FEW, MANY = 10, 210
 
 
-def measure(quick: bool, master: Path | None = None) -> Outcome:
-    master = master or fetched_dir() / MASTERS["ieee8500"]
-    if not master.is_file():
-        raise InputError(f"there is no {master}; run `voltfed feeders fetch`, or name the master")
-    scenario = {"feeder": {"master": str(master)}, "control": {"method": "primal-dual"}}
+def _ratio(master: Path, controls: str) -> Ratio:
+    feeder = {"master": str(master), "controls": controls}
+    scenario = {"feeder": feeder, "control": {"method": "primal-dual"}}
     path = Run(study_of(scenario, fixed_rounds(MANY)), keep=True).path
 
     def whole_ms(rounds: int) -> float:
@@ -35,12 +33,19 @@ def measure(quick: bool, master: Path | None = None) -> Outcome:
             return 1e3 * (time.perf_counter() - start)
 
     ms = interleave(
-        1 if quick else 3,
+        1,
         lambda: {"ours": (whole_ms(MANY) - whole_ms(FEW)) / (MANY - FEW)},
         lambda: {"plain": BareLoop(study_of(scenario), batch=False).round_ms(path)},
     )
-    title = "Round of Algorithm 1 on the 8500-node feeder in a whole run, over a plain loop"
-    return Outcome([Ratio(title, ms["ours"], ms["plain"], "ms", 1.3)])
+    title = f"Round of Algorithm 1 in a whole run, over a plain loop, with controls {controls}"
+    return Ratio(title, ms["ours"], ms["plain"], "ms", 1.3)
+
+
+def measure(quick: bool, master: Path | None = None) -> Outcome:
+    master = master or fetched_dir() / MASTERS["ieee8500"]
+    if not master.is_file():
+        raise InputError(f"there is no {master}; run `voltfed feeders fetch`, or name the master")
+    return Outcome([_ratio(master, controls) for controls in ("frozen", "active")[: 2 - quick]])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ import opendssdirect
 
 from benchmarks.runs import study_of
 from benchmarks.table import COLUMNS, Outcome, Ratio, interleave, markdown
+from voltfed.collection import collect_seldom
 from voltfed_runner.feeders.synthetic import write_synthetic
 
 
@@ -27,6 +28,7 @@ def _compile_s(master: Path) -> float:
 
 def _study_s(master: Path) -> float:
     """All that comes before the first power flow: the model, its arrays, and the areas."""
+    collect_seldom()  # As the command does.
     study_of("ieee13")  # What is done once in a process is no part of reading.
     start = time.process_time()
     study_of({"feeder": {"master": str(master)}})
