@@ -39,4 +39,6 @@ class Actuator:
             return None
         self._first_round, self._last_round = self._first_round or round, round
         fleet = measurement.conditions.fleet
-        return fleet.project(fleet.state.preferred + self._command.deviation), self._command.positions
+        return fleet.project(
+            fleet.state.preferred + self._command.deviation
+        ), self._command.positions

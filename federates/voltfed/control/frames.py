@@ -1,10 +1,9 @@
 """The messages between the CC and an RC, and what a method looks like from outside."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +13,8 @@ from voltfed.control.measurement import Measurement
 from voltfed.errors import MessageError
 from voltfed.verdict import Verdict
 
+BROKEN = 1e40
+"""Is sent for a number that overflowed, which is for the solver to get over, not a bad message."""
 PARENT = -1
 """The peer that is the controller above."""
 
@@ -32,8 +33,10 @@ class Kind(IntEnum):
     FINISH = 8
 
 
-@dataclass(frozen=True)
-class Frame:
+_KINDS = sorted(Kind)
+
+
+class Frame(NamedTuple):
     kind: Kind
     number: int
     """Rises with each new request; an answer repeats its request's."""
@@ -42,19 +45,21 @@ class Frame:
 
     @classmethod
     def received(cls, kind: int, number: int, parts: Sequence[ArrayLike], origin: str) -> "Frame":
-        if kind >= len(Kind):
+        if kind >= len(_KINDS):
             raise MessageError(f"{origin}: kind cannot be {kind}")
-        return cls(Kind(kind), number, parts, origin)
+        return cls(_KINDS[kind], number, parts, origin)
 
     def size(self, part: int) -> int:
         """The length of one part; 0 if there is no such part."""
         return int(np.size(self.parts[part])) if part < len(self.parts) else 0
 
     def read(self, *shapes: tuple[int, ...]) -> list[Floats]:
-        """The parts in these shapes, in which -1 stands for any length."""
-        parts = [np.asarray(part, float) for part in self.parts]
-        with suppress(ValueError):
+        """A received frame's parts in these shapes, in which -1 stands for any length."""
+        parts: Sequence[Any] = self.parts
+        try:
             return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        except ValueError:
+            pass
         raise MessageError(
             f"{self.origin}: a {self.kind.name} frame has parts of lengths "
             f"{[part.size for part in parts]}, where the shapes {list(shapes)} were expected"

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Area
-from voltfed.network.outlook import Orders, Outlook
 from voltfed.network.monitors import DEAD_PU
+from voltfed.network.outlook import Orders, Outlook
 from voltfed.problem.decisions.devices import Fleet
 
 

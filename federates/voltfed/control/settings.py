@@ -8,6 +8,7 @@ from voltfed.control.linear import LinearCentral, LinearRegion
 from voltfed.network.area import Area
 from voltfed.problem.limits.voltage import OUTSIDE_PU  # noqa: F401
 
+
 @dataclass(frozen=True)
 class Settings:
     method: str = "newton"

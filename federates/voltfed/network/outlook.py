@@ -1,7 +1,7 @@
 """What the operator asks of a load step, and what is expected of the steps to come."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Outlook:
         if len(starts) == len(self.orders):
             return self
         lengths = np.diff(starts, append=len(self.orders))
-        means = {
+        means: dict[str, Any] = {
             name: (np.add.reduceat(getattr(self, name), starts).T / lengths).T
             for name in ("orders", "v_limits_pu", "preferred", "low", "high", "nominal", "drain_kw")
         }

@@ -43,8 +43,8 @@ class Stepped:
     ) -> Complexes:
         """(n,) the slope of its conductors' currents, at node `volts` (N,).
 
-        Predicted voltages are off by a little, which a regulator turns into a huge current. Give the
-        `amps` (n,) that it really carries, and its voltages are first made to fit them.
+        Predicted voltages are off by a little, which a regulator turns into a huge current. Give
+        the `amps` (n,) that it really carries, and its voltages are first made to fit them.
         """
         (y, slope), own = self.at(position), np.append(volts, 0)[self.nodes]
         if amps is not None and self.is_tap:

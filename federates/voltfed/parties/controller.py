@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import PARENT, Frame, Method, Turn
+from voltfed.control.frames import BROKEN, PARENT, Frame, Method, Turn
 from voltfed.control.linear import ModelVoltages
 from voltfed.control.measurement import Measurement
 from voltfed.control.optimiser.area import AreaModel
@@ -103,7 +103,9 @@ class Controller(ABC):
         round, own = self._round, self._topics
         for peer, frame in turn.frames.items():
             message = FrameMessage(round, frame.kind, frame.number, frame.parts)
-            out[self._frames[peer][0].key] = message.encode(now_ns)
+            vector = out[self._frames[peer][0].key] = message.encode(now_ns)
+            if not np.vdot(vector, vector) < BROKEN**2:
+                np.nan_to_num(vector, copy=False, nan=BROKEN).clip(-BROKEN, BROKEN, out=vector)
         if turn.setpoints is not None:
             out[own.setpoints.key] = Setpoints(round, turn.setpoints).encode(now_ns)
         if turn.positions is not None and self._stepped:

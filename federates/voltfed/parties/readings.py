@@ -11,6 +11,7 @@ from voltfed.control.estimation import Estimator
 from voltfed.control.measurement import Conditions, Measurement
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
+from voltfed.network.stepped import Stepped
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.protocol.messages import (
     AdmittanceChange,
@@ -19,7 +20,6 @@ from voltfed.protocol.messages import (
     Phasors,
 )
 from voltfed.protocol.party import Packet, Topic
-from voltfed.network.stepped import Stepped
 from voltfed.protocol.planning import OrdersReport, OutlookReport, PositionReport
 from voltfed.protocol.topics import AreaTopics
 
@@ -87,23 +87,35 @@ class Readings:
 
     def _read_problem_data(self, packet: Packet, round: int) -> dict[str, Any]:
         """The fields of `Conditions` that only some problems have."""
-        area, topics, found = self._area, self._topics, {}
+        area, topics = self._area, self._topics
+        found: dict[str, Any] = {}
         if topics.orders.key in packet:
             stamp, *values = OrdersReport.decode(topics.orders, packet[topics.orders.key])
             _check_fresh(topics.orders, stamp, round)
             found |= dict(zip(("orders", "saved_step"), values, strict=True))
         if area.conductors and topics.primitives.key in packet:
             shape = area.conductors.y_siemens.shape
-            change = AdmittanceChange.decode(topics.primitives, packet[topics.primitives.key], shape)
+            change = AdmittanceChange.decode(
+                topics.primitives, packet[topics.primitives.key], shape
+            )
             _check_fresh(topics.primitives, change.round, round)
-            found["conductor_change"] = sparse.csr_array((change.siemens, (change.rows, change.columns)), shape)
+            found["conductor_change"] = sparse.csr_array(
+                (change.siemens, (change.rows, change.columns)), shape
+            )
         if area.stepped:
-            stamp, *table = PositionReport.decode(topics.positions, _vector(packet, topics.positions, round))
+            stamp, *table = PositionReport.decode(
+                topics.positions, _vector(packet, topics.positions, round)
+            )
             _check_fresh(topics.positions, stamp, round)
-            places = np.array([list(map(Stepped.nearest, area.stepped, row)) for row in table], float)
+            places = np.array(
+                [list(map(Stepped.nearest, area.stepped, row)) for row in table], float
+            )
             found |= {"positions": places[0], "position_range": places[1:]}
         if area.plans_ahead:
-            vector, sizes = _vector(packet, topics.outlook, round), (len(area.devices), len(area.injections.names))
+            vector, sizes = (
+                _vector(packet, topics.outlook, round),
+                (len(area.devices), len(area.injections.names)),
+            )
             stamp, found["outlook"] = OutlookReport.decode(topics.outlook, vector, *sizes)
             _check_fresh(topics.outlook, stamp, round)
         return found

@@ -8,6 +8,11 @@ from numpy.typing import ArrayLike
 from voltfed.arrays import Floats, Ints
 
 
+def sums(places: Ints, values: Floats, size: int) -> Floats:
+    """(size,) the `values` added up by place."""
+    return np.bincount(places, values, size).astype(float, copy=False)
+
+
 @dataclass(frozen=True)
 class Affine:
     """R real or complex numbers near an operating point: ``value + J dx``, for real unknowns x.
@@ -30,11 +35,12 @@ class Affine:
     def unknowns(columns: Ints, value: ArrayLike = 0.0) -> "Affine":
         """The unknowns themselves, as changes from `value`."""
         size = len(columns)
-        return Affine(np.zeros(size) + value, np.arange(size), columns, np.ones(size))
+        return Affine(np.full(size, value, float), np.arange(size), columns, np.ones(size))
 
     @staticmethod
     def constant(value: Floats) -> "Affine":
-        return Affine(value, *np.zeros((2, 0), np.int64), value[:0])
+        nowhere = np.zeros(0, np.int64)
+        return Affine(value, nowhere, nowhere, value[:0])
 
     @staticmethod
     def joined(*parts: "Affine") -> "Affine":
@@ -127,7 +133,7 @@ class Affine:
     def after(self, change: Floats) -> np.ndarray:
         """The values once the unknowns have changed by that much."""
         parts = self.slopes * change[self.columns]
-        moved = np.bincount(self.rows, parts.real, len(self))
+        moved = sums(self.rows, parts.real, len(self))
         if np.iscomplexobj(parts):
-            return self.value + moved + 1j * np.bincount(self.rows, parts.imag, len(self))
+            return self.value + moved + 1j * sums(self.rows, parts.imag, len(self))
         return self.value + moved

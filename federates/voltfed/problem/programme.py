@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
-from voltfed.problem.affine import Affine
+from voltfed.problem.affine import Affine, sums
 
 NETWORK, ACROSS_TIME, BORDER = (k << 56 for k in (1, 2, 3))
 """The first front of each stage. A bus has an even front, and what is tied to it has the next."""
@@ -46,6 +46,12 @@ class Constraints:
     """Once solved. A disc's is the size of its multiplier."""
     slack: Floats = field(default_factory=lambda: np.zeros(0))
     """Once solved: t."""
+
+    @property
+    def penalty(self) -> float:
+        if self.price is None:
+            return 0.0
+        return float(self.slack @ (self.price + self.steepness * self.slack / 2))
 
 
 class Programme:
@@ -120,11 +126,15 @@ class Programme:
         `softness` lets the equation give by that much for a unit of its multiplier.
         """
         if np.iscomplexobj(quantity.value):
-            return self.tie(quantity.real, front, softness) + 1j * self.tie(quantity.imag, front, softness)
+            return self.tie(quantity.real, front, softness) + 1j * self.tie(
+                quantity.imag, front, softness
+            )
         fronts, after = self.fronts()[quantity.columns], np.full(len(quantity), ACROSS_TIME - 1)
         at_bus = fronts >= NETWORK
         np.minimum.at(after, quantity.rows[at_bus], fronts[at_bus] | 1)
-        own, multipliers = self.unknowns(np.column_stack([after if front is None else after * 0 + front, after])).T
+        own, multipliers = self.unknowns(
+            np.column_stack([after if front is None else after * 0 + front, after])
+        ).T
         tied = Affine.unknowns(own, quantity.value)
         self.equations(quantity - tied, multipliers)
         if softness:
@@ -142,7 +152,7 @@ class Programme:
     def vector(self) -> Floats:
         """c at the unknowns, and e at the multipliers."""
         places, values = map(np.concatenate, zip(*self._linear, strict=True))
-        return np.bincount(places, values, self.size)
+        return sums(places, values, self.size)
 
 
 def pairs(counts: Ints) -> tuple[Ints, Ints]:

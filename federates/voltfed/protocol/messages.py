@@ -15,6 +15,7 @@ from voltfed.protocol.party import Topic
 from voltfed.protocol.stamps import stamped, unstamp, whole
 from voltfed.protocol.timing import Clock
 from voltfed.protocol.topics import BOUNDS, CLOCK, DEVICE_FLAGS, STATUS
+from voltfed.units import NS_PER_S
 from voltfed.verdict import Verdict
 
 
@@ -205,9 +206,16 @@ class FrameMessage(NamedTuple):
     parts: Sequence[ArrayLike]
 
     def encode(self, now_ns: int) -> Floats:
-        parts = [np.asarray(part, float) for part in self.parts]
-        index = [self.kind, self.number, len(parts), *(part.size for part in parts)]
-        return stamped(self.round, now_ns, index, *parts)
+        parts = [np.asarray(part, float).ravel() for part in self.parts]
+        index = [
+            self.round,
+            now_ns / NS_PER_S,
+            self.kind,
+            self.number,
+            len(parts),
+            *map(len, parts),
+        ]
+        return np.concatenate([np.array(index, float), *parts])
 
     @classmethod
     def decode(cls, topic: Topic, vector: Floats) -> Self:
@@ -218,9 +226,9 @@ class FrameMessage(NamedTuple):
         start = 3 + whole(topic, "the count of parts", count, len(body) - 2)
         parts = []
         for size in body[3:start].tolist():
-            stop = start + whole(topic, "a part's length", size, len(body) - start + 1)
-            parts.append(body[start:stop])
-            start = stop
+            if size < 0 or size % 1:
+                raise MessageError(f"{topic.key}: a part's length cannot be {size:g}")
+            parts.append(body[start : (start := start + int(size))])
         if start != len(body):
-            raise MessageError(f"{topic.key} has {len(body) - start} values beyond its parts")
+            raise MessageError(f"{topic.key} has {len(body)} values, where its parts need {start}")
         return cls(round, whole(topic, "kind", kind), whole(topic, "number", number), parts)

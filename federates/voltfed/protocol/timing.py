@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 from voltfed.units import NS_PER_S
 
@@ -31,11 +32,11 @@ class Timing:
     slots: int = LOCK_STEP_SLOTS
     lock_step: bool = True
 
-    @property
+    @cached_property
     def _coarse(self) -> int:
         return self.slots // 2 if self.lock_step else self.slots
 
-    @property
+    @cached_property
     def slot_count(self) -> int:
         return self._coarse + FINE * (self.slots - self._coarse)
 

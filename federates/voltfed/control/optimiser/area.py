@@ -25,6 +25,7 @@ from voltfed.control.optimiser.messages import (
 from voltfed.control.optimiser.period import Period, Solution
 from voltfed.control.optimiser.power_flow import PowerFlow, State
 from voltfed.control.optimiser.radial_flow import RadialFlow
+from voltfed.control.optimiser.smoothing import smoothed
 from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
@@ -89,11 +90,11 @@ class AreaModel:
         assert measurement is not None
         conditions, before = measurement.conditions, self._conditions
         self._measurement, self._conditions = measurement, conditions
-        restated = before is None or (
-            before is not conditions and self._restates(before, conditions)
+        restated = (
+            before is not None and before is not conditions and self._restates(before, conditions)
         )
         if before is None or before.saved_step != conditions.saved_step:
-            self._multipliers = None
+            restated, self._multipliers, self._price_level = True, None, 1.0
             self._horizon = Horizon(self._area, self._settings) if self._area.plans_ahead else None
         stamps = Summary(
             -measurement.round, measurement.applied_round, conditions.round, restated,
@@ -102,6 +103,8 @@ class AreaModel:
         prediction, self._prediction = self._prediction, None
         if not measurement.solved:
             return np.append(stamps, np.zeros(len(KINDS_OF_LIMIT)))
+        if self._settings.noise_pu and self._area.conductors:
+            self._measurement = replace(measurement, v_pu=smoothed(self._flow, measurement))
         self._safe = measurement.setpoints - conditions.fleet.state.preferred
         if not alone or self._held is None:
             self._held = measurement.deviation if alone else None
@@ -117,7 +120,7 @@ class AreaModel:
         if prediction and before is not None and before.round == conditions.round:
             (_, expected, _), last_step = prediction
             error = (
-                expected.duals @ (now.limits.values - expected.excess)
+                float(expected.duals @ (now.limits.values - expected.excess))
                 + network_cost
                 - expected.network_cost
             )
@@ -193,7 +196,13 @@ class AreaModel:
         def demand(c: Conditions) -> Floats:
             state, step = c.fleet.state, c.outlook.step if c.outlook else 0
             given = [c.v_min_pu, c.v_max_pu, step, *c.orders]
-            parts = [given, state.preferred, state.low, state.high, c.nominal_kva[self._is_load]]
+            parts = [
+                np.array(given),
+                state.preferred,
+                state.low,
+                state.high,
+                c.nominal_kva[self._is_load],
+            ]
             return np.concatenate(parts, axis=None)
 
         return not np.array_equal(demand(old), demand(new))

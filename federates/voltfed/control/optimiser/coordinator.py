@@ -23,7 +23,7 @@ from voltfed.errors import MessageError
 from voltfed.verdict import Verdict
 
 _AFTER = {
-    Kind.POSE: (Kind.DECIDE, Kind.FINISH, Kind.CORRECT),
+    Kind.POSE: (Kind.DECIDE, Kind.FINISH),
     Kind.START: (Kind.POSE, Kind.CORRECT),
     Kind.PREDICT: (Kind.START, Kind.ADVANCE),
     Kind.CORRECT: (Kind.PREDICT,),

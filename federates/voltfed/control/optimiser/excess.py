@@ -6,7 +6,7 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.optimiser.messages import KINDS_OF_LIMIT, Pose
-from voltfed.problem.affine import Affine
+from voltfed.problem.affine import Affine, sums
 from voltfed.problem.limits.base import Bounds
 from voltfed.problem.limits.voltage import OUTSIDE_PU
 from voltfed.problem.programme import Constraints, Programme
@@ -37,7 +37,8 @@ class _Rows:
             low, high = low + margins[: len(low)], high - margins[len(low) :]
             squared = (quantity * (2 * quantity.value)).at(quantity.value**2)
             self.per_unit = 1 / np.concatenate([-2 * abs(low), 2 * high])
-            """The violation, for one of the limited quantity's units; negative for a lower limit."""
+            """The violation, for one of the limited quantity's units; negative for a lower
+            limit."""
             limits = np.concatenate([low * abs(low), high**2])
             self.rows = (Affine.joined(squared, squared) - limits) * self.per_unit
             return
@@ -106,9 +107,7 @@ class Excess:
         duals = _joined(
             [posed.dual / kind.unit for kind, posed in zip(self._kinds, self._posed, strict=True)]
         )
-        penalty = sum(
-            posed.slack @ (posed.price + posed.steepness * posed.slack / 2) for posed in self._posed
-        )
+        penalty = sum(posed.penalty for posed in self._posed)
         return excess, np.where(excess > -BINDING, duals / self._weight, 0), float(penalty)
 
     def in_own_units(self, duals: Floats) -> tuple[Floats, Floats]:
@@ -116,7 +115,7 @@ class Excess:
         limit's negative."""
         (voltage, *others), (first, *rest) = self._kinds, np.split(duals, self._edges)
         signed = [
-            np.bincount(kind.place, values * kind.per_unit, len(kind.bounds.names))
+            sums(kind.place, values * kind.per_unit, len(kind.bounds.names))
             for kind, values in zip(others, rest, strict=True)
         ]
         return first * abs(voltage.per_unit), _joined(signed)
@@ -127,9 +126,11 @@ def penalty_slope(excess: Floats) -> float:
 
 
 def excuses(before: Floats, after: Floats, duals: Floats, cost_scale: float) -> Floats:
-    """What to excuse, given the violations `before` and `after` a plan that spared no cost. A source
-    that is set too high would otherwise have every device spent on a millionth of a pu."""
-    out_of_reach = (duals > 0.9 * PENALTY * cost_scale) & (abs(after - before) < UNMOVED)
+    """What to excuse, given the violations `before` and `after` a plan that spared no cost. A
+    source that is set too high would otherwise have every device spent on a millionth of a pu."""
+    out_of_reach = (
+        (duals > 0.9 * PENALTY * cost_scale) & (after > BINDING) & (abs(after - before) < UNMOVED)
+    )
     return np.where(out_of_reach, np.maximum(before, after) + UNMOVED / 2, 0)
 
 

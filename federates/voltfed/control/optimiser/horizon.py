@@ -58,24 +58,37 @@ class Horizon:
         peak_kw = max(conditions.orders.peak_kw, self._peak_kw)
         return replace(conditions, orders=conditions.orders._replace(peak_kw=peak_kw))
 
-    def periods(self, now: Conditions, measured: State, period: Callable[[Conditions, State | None, float], Period]) -> list[Period]:
+    def periods(
+        self,
+        now: Conditions,
+        measured: State,
+        period: Callable[[Conditions, State | None, float], Period],
+    ) -> list[Period]:
         if now.outlook is None:
             raise MessageError(f"grid/{self._area.name}/outlook did not arrive")
         if now.outlook is not self._given:
             self._take(now.outlook)
         outlook, periods = self._outlook, []
         for t, end in enumerate(self.ends):
-            conditions = now if t == 0 else replace(
-                now,
-                v_min_pu=outlook.v_limits_pu[t, 0],
-                v_max_pu=outlook.v_limits_pu[t, 1],
-                fleet=now.fleet.with_bounds(outlook.preferred[t], outlook.low[t], outlook.high[t]),
-                nominal_kva=outlook.nominal[t],
-                orders=Orders(*outlook.orders[t].tolist()),
+            conditions = (
+                now
+                if t == 0
+                else replace(
+                    now,
+                    v_min_pu=outlook.v_limits_pu[t, 0],
+                    v_max_pu=outlook.v_limits_pu[t, 1],
+                    fleet=now.fleet.with_bounds(
+                        outlook.preferred[t], outlook.low[t], outlook.high[t]
+                    ),
+                    nominal_kva=outlook.nominal[t],
+                    orders=Orders(*outlook.orders[t].tolist()),
+                )
             )
             state = None
             if self._states:
-                state = self._states[min(self._states, key=lambda then: (then < end, abs(then - end)))]
+                state = self._states[
+                    min(self._states, key=lambda then: (then < end, abs(then - end)))
+                ]
             elif t:
                 state = measured._replace(setpoints=outlook.preferred[t])
             periods.append(period(conditions, state, float(self._lengths[t])))
@@ -90,7 +103,10 @@ class Horizon:
         self._stores = Stores(outlook, self._lengths * self._settings.step_h, self.ends)
         legs = self._area.injections
         stores = np.isin(legs.leg_element, self._area.devices[given.stores])
-        nodes = [np.maximum(legs.leg_from, legs.leg_to)[stores], *(each.nodes for each in self._area.stepped)]
+        nodes = [
+            np.maximum(legs.leg_from, legs.leg_to)[stores],
+            *(each.nodes for each in self._area.stepped),
+        ]
         self.coupled: Ints = np.concatenate(nodes).clip(0)
         """The nodes at which something joins the periods."""
 
@@ -98,7 +114,9 @@ class Horizon:
         """A period's own costs. The demand charge belongs to all periods together."""
         return [term for term in period.terms if term.name != "demand"]
 
-    def couple(self, programme: Programme, periods: list[Period], pose: Pose, fronts: Fronts) -> None:
+    def couple(
+        self, programme: Programme, periods: list[Period], pose: Pose, fronts: Fronts
+    ) -> None:
         stores, hours, now = self._outlook.stores, self._settings.step_h, periods[0].conditions
         if stores.size:
             self._stores.pose(
@@ -115,29 +133,43 @@ class Horizon:
         for end, period in zip(self.ends, periods, strict=True) if self._area.stepped else ():
             programme.time = end
             between(programme, "position", period.positions, *now.position_range)
-            pay_for_moves(programme, "moves", period.positions - before, np.maximum(costs, 1e-9 * pose.cost_scale))
+            pay_for_moves(
+                programme,
+                "moves",
+                period.positions - before,
+                np.maximum(costs, 1e-9 * pose.cost_scale),
+            )
             before = period.positions
         self._peak = None
         if len(self.terms(periods[0])) < len(periods[0].terms):
             size = max(abs(periods[0].point.head_kva.value[0]), 1.0)
-            self._peak = peak = Affine.unknowns(programme.unknowns(fronts.across([len(periods)])), now.orders.peak_kw)
+            self._peak = peak = Affine.unknowns(
+                programme.unknowns(fronts.across(np.array([len(periods)]))), now.orders.peak_kw
+            )
             programme.minimise((peak - now.orders.peak_kw) * (now.orders.demand_price / hours))
             programme.constrain("past peak", (now.orders.peak_kw - peak) / size)
             for end, period in zip(self.ends, periods, strict=True):
                 programme.time = end
                 above = period.point.head_kva.real.over(period.columns) - peak
-                programme.constrain("peak", above / size, 2 * size * now.orders.demand_price / hours)
+                programme.constrain(
+                    "peak", above / size, 2 * size * now.orders.demand_price / hours
+                )
 
     def solved(self, solution: Floats, periods: list[Period], solutions: list[Solution]) -> float:
         """Keep the plan. Returns over 1 if it should be solved again."""
         assert self._given is not None
         states = [each.state for each in solutions]
         self._states = dict(zip(self.ends, states, strict=True))
-        p_kw = np.repeat([state.setpoints[self._given.stores, 0] for state in states], self._lengths, axis=0)
+        p_kw = np.repeat(
+            [state.setpoints[self._given.stores, 0] for state in states], self._lengths, axis=0
+        )
         self.plan = Plan(self._given.step, p_kw, energies(self._given, self._settings.step_h, p_kw))
         self._peak_kw = self._peak.after(solution)[0] if self._peak else -np.inf
         self._next_positions = states[1].positions.round() if len(states) > 1 else None
-        moved = max(abs(state.v_pu - period.state.v_pu).max() for state, period in zip(states, periods, strict=True))
+        moved = max(
+            abs(state.v_pu - period.state.v_pu).max()
+            for state, period in zip(states, periods, strict=True)
+        )
         wasteful = self._given.stores.size > 0 and self._stores.shut_wasteful(solution)
         return max(moved / FAR_RELIABLE_PU, 2.0 * wasteful)
 
@@ -152,11 +184,22 @@ class Horizon:
         programme.minimise(-away * price)
         programme.constrain("plan", away / size, 2 * price * size)
         if self._next_positions is not None and self._area.stepped:
-            costs = np.array([each.move_cost for each in self._area.stepped]) / self._settings.step_h
-            pay_for_moves(programme, "later moves", period.positions - self._next_positions, np.maximum(costs, 1e-9 * pose.cost_scale))
+            costs = (
+                np.array([each.move_cost for each in self._area.stepped]) / self._settings.step_h
+            )
+            pay_for_moves(
+                programme,
+                "later moves",
+                period.positions - self._next_positions,
+                np.maximum(costs, 1e-9 * pose.cost_scale),
+            )
 
     def moves_to_come(self, positions: Floats, prices: Floats) -> float:
-        return 0.0 if self._next_positions is None else float(abs(positions - self._next_positions) @ prices)
+        return (
+            0.0
+            if self._next_positions is None
+            else float(abs(positions - self._next_positions) @ prices)
+        )
 
 
 def period_starts(first: int, steps: int, most: int) -> Ints:

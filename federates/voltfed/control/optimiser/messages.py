@@ -22,7 +22,8 @@ class Summary(NamedTuple):
     applied_round: float = 0.0
     changed_round: float = 0.0
     restated: float = 0.0
-    """The loads, the limits, the prices or the devices' bounds have changed, not just the network."""
+    """The loads, the limits, the prices or the devices' bounds have changed, not just the
+    network."""
     saved_step: float = 0.0
     diverged: float = 0.0
     uncontrolled: float = 0.0
@@ -145,16 +146,16 @@ Totals = TypeVar("Totals", Summary, Outcome)
 
 
 @cache
-def _is_maximum(kind: type[Summary] | type[Outcome]) -> Bools:
-    order = np.arange(len(kind._fields) + len(KINDS_OF_LIMIT))
-    return (order < kind._fields.index("device_cost")) | (order >= len(kind._fields))
+def _is_maximum(fields: tuple[str, ...]) -> Bools:
+    order = np.arange(len(fields) + len(KINDS_OF_LIMIT))
+    return (order < fields.index("device_cost")) | (order >= len(fields))
 
 
 def merged(kind: type[Totals], vectors: Sequence[Floats]) -> Floats:
     """Several areas' records as one. A vector has a record's fields, then the worst violation of
     each of `KINDS_OF_LIMIT`."""
     table = np.array(vectors)
-    return np.where(_is_maximum(kind), table.max(axis=0), table.sum(axis=0))
+    return np.where(_is_maximum(kind._fields), table.max(axis=0), table.sum(axis=0))
 
 
 def unpacked(kind: type[Totals], vector: Floats) -> tuple[Totals, Floats]:

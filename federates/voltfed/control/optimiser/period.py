@@ -22,6 +22,8 @@ from voltfed.problem.limits.voltage import Voltage
 from voltfed.problem.point import OperatingPoint
 from voltfed.problem.programme import Programme
 
+DUST = 1e-7
+"""A set-point this share of its range from the preferred one is the preferred one."""
 TIE_BREAK = 1e-5
 """The least weight of a device, as a share of its metric: among equal costs, move the least."""
 
@@ -156,7 +158,11 @@ class Period:
         lower, upper = self._box.dual.reshape(2, 2, -1).transpose(0, 2, 1)
         force = (upper - lower) / np.maximum(ranges(fleet.state)[own], SLIVER) / self.weight
         setpoints[own] += force / (2 * (self._metric + self._damping)[own])
-        multipliers = (solution[self.nodes[:, 1]] + 1j * solution[self.nodes[:, 3]]) / self.weight
+        preferred = fleet.state.preferred
+        setpoints = np.where(
+            abs(setpoints - preferred) < DUST * ranges(fleet.state), preferred, setpoints
+        )
+        multipliers = solution[self.nodes[:, 1:4:2]].view(complex)[:, 0] / self.weight
         state = State(
             v_pu=self.state.v_pu + change[:size].view(complex),
             setpoints=fleet.project(setpoints),

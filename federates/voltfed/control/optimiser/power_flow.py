@@ -1,8 +1,9 @@
 """An area's current balance, ``F(V, u) = Y V - I(V, u) = I_outside``, and its linearisation.
 
-A leg of a load or a generator injects ``I = conj(S(|v|) / v)`` at the voltage v across it. What comes
-from outside (the sources, the regions below, the feeder above) is whatever makes the measurement
-balance. So an error in the model does not move a plan: only the changes from the measurement count.
+A leg of a load or a generator injects ``I = conj(S(|v|) / v)`` at the voltage v across it. What
+comes from outside (the sources, the regions below, the feeder above) is whatever makes the
+measurement balance. So an error in the model does not move a plan: only the changes from the
+measurement count.
 """
 
 from functools import cached_property

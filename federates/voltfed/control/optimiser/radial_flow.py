@@ -33,7 +33,7 @@ class RadialFlow(PowerFlow):
         self._sums.update(measurement)
         size = np.ones(len(self.area.nodes))
         size[self.area.monitors.node] = np.sqrt(np.maximum(measurement.v_squared, 1e-4))
-        return 1j * size
+        return np.asarray(1j * size)
 
     def pose(
         self, programme: Programme, nodes: Ints, columns: Ints, conditions: Conditions,

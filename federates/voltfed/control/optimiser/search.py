@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from voltfed.arrays import Floats
+from voltfed.control.optimiser.iteration import Solved
 from voltfed.control.optimiser.messages import Outcome, Positions
 from voltfed.control.optimiser.subtree import Exchange
 
@@ -23,9 +24,15 @@ class Candidate(NamedTuple):
     outcome: Outcome
     worst: Floats
     """Its largest violation of each kind of limit."""
-    converged: bool
-    released: bool
-    """No limit binds, and nothing need cost anything."""
+    solved: Solved
+
+    @property
+    def converged(self) -> bool:
+        return self.solved.converged
+
+    @property
+    def released(self) -> bool:
+        return self.solved.released
 
     @property
     def merit(self) -> float:

@@ -62,7 +62,7 @@ class SharedModel:
             cost_scale=abs(price) * below.range_kw + abs(cost) / 50,
             linear_scale=abs(price) * below.range_kw,
             penalty_slope=penalty_slope(excess),
-            model_error=prediction[1] @ (excess - prediction[0]) if prediction else 0.0,
+            model_error=float(prediction[1] @ (excess - prediction[0])) if prediction else 0.0,
         )
         return np.append(own, worst)
 

@@ -80,7 +80,7 @@ class Subtree:
         for k in self.children:
             count, periods, pattern = answers[k].read((), (-1,), (2, -1))
             pairs, shared[k], patterns[k] = (
-                pairs + count,
+                pairs + float(count),
                 _whole(answers[k], periods, 2**20),
                 pattern,
             )
@@ -110,10 +110,7 @@ class Subtree:
         below = [
             answers[k].read((entries,), (size,), (3,)) for k, (entries, size) in self._sizes.items()
         ]
-        schur, right, *totals = self._share.eliminate(
-            [parts[0] for parts in below], [parts[1] for parts in below]
-        )
-        return schur, right, sum((parts[2] for parts in below), np.array(totals))
+        return self._share.eliminate(below)
 
     def predict(self, step: Floats) -> Exchange[Sequence[ArrayLike]]:
         """Returns the step's reach, and the corrector's right-hand sides."""
@@ -121,19 +118,14 @@ class Subtree:
             Kind.PREDICT, [[part] for part in self._share.direction(step)]
         )
         below = [answers[k].read((3,), (2, size)) for k, (_, size) in self._sizes.items()]
-        return self._reach(below), self._share.corrections([parts[1] for parts in below])
+        return self._share.reach([parts[0] for parts in below]), self._share.corrections(
+            [parts[1] for parts in below]
+        )
 
     def correct(self, step: Floats, mu: float, share: float) -> Exchange[Sequence[ArrayLike]]:
         steps = self._share.direction(step, mu, share)
         answers = yield from self._ask(Kind.CORRECT, [[part, (mu, share)] for part in steps])
-        return [self._reach([answers[k].read((3,)) for k in self.children])]
-
-    def _reach(self, below: list[list[Floats]]) -> tuple[float, float, float]:
-        reach, first, second = self._share.reach()
-        for parts in below:
-            own = parts[0].tolist()
-            reach, first, second = max(reach, own[0]), first + own[1], second + own[2]
-        return reach, first, second
+        return [self._share.reach([answers[k].read((3,))[0] for k in self.children])]
 
     def finish(self, length: float, save: bool) -> Exchange[Sequence[ArrayLike]]:
         """Take the last step. Returns the `Outcome`."""

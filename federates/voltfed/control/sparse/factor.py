@@ -10,8 +10,8 @@ Its determinant -(h e + y^2) cannot cancel, however stiff the branch or however 
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
+from voltfed.control.compiled import address, compiled
 from voltfed.control.sparse import kernels
-from voltfed.control.sparse.compiled import address, compiled
 
 
 class Order:
@@ -42,7 +42,10 @@ class Factor:
     def __init__(self, order: Order, rows: Ints, columns: Ints) -> None:
         first, size, fronts = order.first, order.size, len(order.first) - 1
         entries = len(rows)
-        rows, columns = (np.append(part, order.fillers) for part in (np.minimum(rows, columns), np.maximum(rows, columns)))
+        rows, columns = (
+            np.append(part, order.fillers)
+            for part in (np.minimum(rows, columns), np.maximum(rows, columns))
+        )
         counts = np.diff(first)
         front_of, start = np.repeat(np.arange(fronts), counts), np.zeros(fronts + 1, np.int64)
         index, crowded = start[:0], 1
@@ -73,6 +76,8 @@ class Factor:
         self._solve = order.inner_fronts, shape[0], *shape[2:], *numbers
         self._forward, self._backward = compiled(kernels.forward), compiled(kernels.backward)
 
+        self._eliminate_kernel = compiled(kernels.eliminate)
+
         number = np.full(size, -1)
         number[order.place[order.border]] = np.arange(len(order.border))
         table = [np.zeros((3, 0), np.int64)]
@@ -88,13 +93,13 @@ class Factor:
 
     def eliminate(self) -> Floats:
         """Factorise the inner part of `values`. Returns the entries of S."""
-        compiled(kernels.eliminate)(*self._eliminate)
+        self._eliminate_kernel(*self._eliminate)
         return self.values[self._schur_places]
 
-    def forward(self, right: Floats) -> None:
-        """In place: the border's part of `right` becomes ``r_b - K_bi K_ii^-1 r_i``."""
-        self._forward(*self._solve, address(right))
+    def forward(self, right: int) -> None:
+        """In place, on the array at this address: its border becomes ``r_b - K_bi K_ii^-1 r_i``."""
+        self._forward(*self._solve, right)
 
-    def backward(self, right: Floats) -> None:
+    def backward(self, right: int) -> None:
         """In place, after `forward`: given the solution at the border, the rest of it."""
-        self._backward(*self._solve, address(right))
+        self._backward(*self._solve, right)

@@ -1,8 +1,5 @@
 """The inner loops of the factorisation ``K = U' D^-1 U``, with 2 x 2 blocks in D.
 
-`compiled` turns them into machine code, in which each array is a bare pointer. So they only index:
-no slices, no lengths, and no calls.
-
 The unknowns are cut into *fronts*, each a run of an even number of them, from ``first[f]`` on.
 Front f has the columns ``index[start[f]:start[f + 1]]`` in rising order, its own unknowns first.
 Its rows of the upper triangle are a dense block in `values`, from ``offset[f]`` on.
@@ -72,37 +69,9 @@ def locate(
     return 0
 
 
-def add_rows(
-    count: int, start: Ints, slopes: Floats, weights: Floats, places: Ints, values: Floats
+def multiply(
+    entries: int, rows: Ints, columns: Ints, values: Floats, x: Floats, out: Floats
 ) -> int:
-    """Add ``G' W G``, for sparse rows G. `places` has each pair of a row's entries in turn."""
-    pair = 0
-    for row in range(count):
-        for a in range(start[row], start[row + 1]):
-            left = weights[row] * slopes[a]
-            for b in range(a, start[row + 1]):
-                values[places[pair]] += left * slopes[b]
-                pair += 1
-    return 0
-
-
-def add_discs(
-    count: int, start: Ints, slopes: Floats, weights: Floats, places: Ints, values: Floats
-) -> int:
-    """The same for complex rows, each with a symmetric 2 x 2 weight given as three numbers."""
-    pair = 0
-    for row in range(count):
-        xx, xy, yy = weights[3 * row], weights[3 * row + 1], weights[3 * row + 2]
-        for a in range(start[row], start[row + 1]):
-            x = xx * slopes[2 * a] + xy * slopes[2 * a + 1]
-            y = xy * slopes[2 * a] + yy * slopes[2 * a + 1]
-            for b in range(a, start[row + 1]):
-                values[places[pair]] += x * slopes[2 * b] + y * slopes[2 * b + 1]
-                pair += 1
-    return 0
-
-
-def multiply(entries: int, rows: Ints, columns: Ints, values: Floats, x: Floats, out: Floats) -> int:
     """Add ``(M + M') x``, for the entries of M."""
     for e in range(entries):
         out[rows[e]] += values[e] * x[columns[e]]
@@ -194,6 +163,3 @@ def backward(
             x[i] = inverse[2 * i] * p + inverse[2 * i + 1] * q
             x[i + 1] = inverse[2 * i + 1] * p + inverse[2 * i + 2] * q
     return 0
-
-
-ALL = (analyse, locate, add_rows, add_discs, multiply, eliminate, forward, backward)

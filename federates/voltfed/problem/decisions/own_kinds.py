@@ -14,7 +14,11 @@ from voltfed.problem.decisions.devices import Fleet
 from voltfed.problem.programme import Programme
 
 _SPOKES = np.exp(2j * np.pi * np.arange(8) / 8)
-_RINGS = np.concatenate([_SPOKES * np.exp(1j * np.pi / 8) / 4, _SPOKES * 2**0.5]).view(float).reshape(-1, 1, 2)
+_RINGS = (
+    np.concatenate([_SPOKES * np.exp(1j * np.pi / 8) / 4, _SPOKES * 2**0.5])
+    .view(float)
+    .reshape(-1, 1, 2)
+)
 POINTS = len(_RINGS) + 2
 """Beside the rings: their centre, and the device's answer to the last prices."""
 
@@ -41,7 +45,9 @@ class OwnKinds:
 
     def pose(self, programme: Programme, p_kw: Affine, q_kvar: Affine, weight: float) -> None:
         fleet, count = self._fleet, len(self._centre)
-        around = (fleet.project(self._centre + self._radius * self._size * spoke) for spoke in _RINGS)
+        around = (
+            fleet.project(self._centre + self._radius * self._size * spoke) for spoke in _RINGS
+        )
         points = np.array([self._centre, self._answer, *around])
         costs = fleet.cost(points)
         shares = Affine.unknowns(self._shares.T.ravel())

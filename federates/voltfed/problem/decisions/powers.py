@@ -12,7 +12,9 @@ SLIVER = 1e-6
 method needs an interior. Set-points are projected on the true set afterwards."""
 
 
-def between(programme: Programme, label: str, quantity: Affine, low: Floats, high: Floats) -> Constraints:
+def between(
+    programme: Programme, label: str, quantity: Affine, low: Floats, high: Floats
+) -> Constraints:
     """``low <= quantity <= high``: the lower bounds, then the upper, as shares of the range."""
     width = np.maximum(high - low, SLIVER)
     share = (quantity - (low + high) / 2) / width
@@ -24,15 +26,24 @@ def ranges(state: DeviceState) -> Floats:
     return np.minimum(state.high - state.low, 2 * state.kva[:, None])
 
 
-def constrain_powers(programme: Programme, p_kw: Affine, q_kvar: Affine, state: DeviceState, which: Bools) -> Constraints:
+def constrain_powers(
+    programme: Programme, p_kw: Affine, q_kvar: Affine, state: DeviceState, which: Bools
+) -> Constraints:
     """Hold the devices that `which` marks to their sets. Returns the box, over kW and then kvar."""
-    low, high = np.maximum(state.low, -state.kva[:, None]), np.minimum(state.high, state.kva[:, None])
+    low, high = (
+        np.maximum(state.low, -state.kva[:, None]),
+        np.minimum(state.high, state.kva[:, None]),
+    )
     if (cone := which & np.isfinite(state.q_per_p)).any():
         most = state.q_per_p[cone] * np.maximum(high[cone, 0], 0)
         low[cone, 1], high[cone, 1] = (np.clip(side[cone, 1], -most, most) for side in (low, high))
         size = np.maximum(most, SLIVER)
         allowed, q = p_kw[cone] * (state.q_per_p[cone] / size), q_kvar[cone] / size
-        programme.constrain("power factor", Affine.joined(q - allowed, -q - allowed) - SLIVER / size.repeat(2).reshape(-1, 2).T.ravel())
+        programme.constrain(
+            "power factor",
+            Affine.joined(q - allowed, -q - allowed)
+            - SLIVER / size.repeat(2).reshape(-1, 2).T.ravel(),
+        )
     if (disc := which & np.isfinite(state.kva)).any():
         power = p_kw[disc] + 1j * q_kvar[disc]
         programme.constrain("inverter", power / (state.kva[disc] * (1 + SLIVER) + SLIVER))

@@ -2,7 +2,8 @@
 
 With p the power injected, c >= max(-p, 0) the charging power and d = p + c the discharging power,
 
-    e_t = e_(t-1) + h_t (efficiency_c c_t - d_t / efficiency_d - drain_t),   least_t <= e_t <= most_t
+    e_t = e_(t-1) + h_t (efficiency_c c_t - d_t / efficiency_d - drain_t)
+    least_t <= e_t <= most_t
 
 That is convex, and lets a store charge and discharge at once. It does so only where wasting energy
 pays, as at a negative price; the period is then solved again with one direction shut.
@@ -10,14 +11,15 @@ pays, as at a negative price; the period is then solved again with one direction
 
 import numpy as np
 
-from voltfed.arrays import Floats, Ints
+from voltfed.arrays import Bools, Floats, Ints
 from voltfed.network.outlook import Outlook
 from voltfed.problem.affine import Affine
 from voltfed.problem.decisions.powers import between
 from voltfed.problem.programme import Programme
 
 BOTH_WAYS = 2e-3
-"""Charging and discharging at once, by this share of the rating, is more than the barrier leaves."""
+"""Charging and discharging at once, by this share of the rating, is more than the barrier
+leaves."""
 LEAST_WEAR = 1e-4
 """In typical prices: it keeps a store from wasting energy that is worth nothing."""
 
@@ -29,13 +31,15 @@ class Stores:
         self._outlook, self._hours, self._times = outlook, hours[:, None], times
         self._charge_kw = np.maximum(-outlook.low[:, outlook.stores, 0], 0)
         self._discharge_kw = np.maximum(outlook.high[:, outlook.stores, 0], 0)
-        self._two_way = self._discharge_kw.any(axis=0)
+        self._two_way: Bools = self._discharge_kw.sum(axis=0) > 0
         # While a store only charges, its energy need be checked only before a limit changes.
-        self._checked = np.ones(self._charge_kw.shape, bool)
+        self._checked: Bools = np.ones(self._charge_kw.shape, bool)
         least, most, drain = outlook.least_kwh, outlook.most_kwh, outlook.drain_kw
         rising = np.diff(least, axis=0, prepend=outlook.energy_kwh[None]) > 0
         self._checked[:-1] = self._two_way | rising[:-1] | (np.diff(most, axis=0) != 0)
         self._checked[:-1] |= (drain[1:] > 0) | (drain[:-1] > 0)
+        self._powers: list[tuple[Affine, Affine]] = []
+        """Each period's charging and discharging, of the stores that can do both."""
 
     def pose(
         self, programme: Programme, p_kw: list[Affine], device_fronts: Ints, fronts: Ints,
@@ -71,7 +75,9 @@ class Stores:
             if t + 1 < periods:
                 programme.equations(energy, balance[t + 1, own])
             size = capacity[own]
-            physical = Affine.joined(floor[own] - energy, energy - outlook.most_kwh[t, own]) / np.tile(size, 2)
+            physical = Affine.joined(
+                floor[own] - energy, energy - outlook.most_kwh[t, own]
+            ) / np.tile(size, 2)
             programme.constrain("energy", physical, hard_price)
             wanted = outlook.least_kwh[t, own] > floor[own]
             lacking = (outlook.least_kwh[t, own] - energy) / size
@@ -83,10 +89,15 @@ class Stores:
     def shut_wasteful(self, solution: Floats) -> bool:
         """Shut the lesser direction wherever the solution uses both. Returns whether it did."""
         two_way = np.flatnonzero(self._two_way)
-        charge, discharge = (np.array([pair[k].after(solution) for pair in self._powers]) for k in (0, 1))
+        charge, discharge = (
+            np.array([pair[k].after(solution) for pair in self._powers]) for k in (0, 1)
+        )
         rating = np.maximum(self._charge_kw, self._discharge_kw)[:, two_way]
         both = np.minimum(charge, discharge) > BOTH_WAYS * np.maximum(rating, 1e-3)
-        for limit, lesser in ((self._charge_kw, charge < discharge), (self._discharge_kw, charge >= discharge)):
+        for limit, lesser in (
+            (self._charge_kw, charge < discharge),
+            (self._discharge_kw, charge >= discharge),
+        ):
             limit[:, two_way] *= ~(both & lesser)
         return bool(both.any())
 

@@ -19,7 +19,21 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.cache import cache_dir
+from voltfed.control.interior import discs, inequalities
 from voltfed.control.sparse import kernels
+
+KERNELS: tuple[Callable[..., int], ...] = (
+    *(kernels.analyse, kernels.locate, kernels.multiply),
+    *(kernels.eliminate, kernels.forward, kernels.backward),
+    *(
+        inequalities.linearise_rows,
+        inequalities.direct_rows,
+        discs.linearise_discs,
+        discs.direct_discs,
+    ),
+)
+"""In their machine code each array is a bare pointer. So they only index: no slices, no lengths."""
+_C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 
 
 def address(array: np.ndarray) -> int:
@@ -33,7 +47,7 @@ def warm_up() -> None:
 
 
 def compiled(kernel: Callable[..., int]) -> Callable[..., int]:
-    """One of `kernels.ALL`. It takes the `address` of each array."""
+    """One of `KERNELS`. It takes the `address` of each array."""
     return _load()[1][kernel.__name__]
 
 
@@ -51,7 +65,10 @@ def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
     cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(cpu, features, opt=3, jit=True)
-    sources = inspect.getsource(kernels), Path(__file__).read_text(encoding="utf-8")
+    sources = [
+        Path(str(file)).read_bytes()
+        for file in (kernels.__file__, inequalities.__file__, discs.__file__, __file__)
+    ]
     identity = repr((sources, cpu, features, machine.triple, llvm.llvm_version_info))
     path = cache_dir() / f"kernels-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
     code = _read(path) or _write(path, _compile(llvm, machine))
@@ -59,31 +76,41 @@ def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     functions: dict[str, Callable[..., int]] = {}
-    for kernel in kernels.ALL:
-        arguments = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in _types(kernel)]
+    for kernel in KERNELS:
+        arguments = [_C_TYPES.get(kind, ctypes.c_void_p) for kind in _types(kernel)]
         entry = engine.get_function_address(f"voltfed_{kernel.__name__}")
         functions[kernel.__name__] = ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(entry)
     return engine, functions
 
 
 def _compile(llvm: Any, machine: Any) -> bytes:
-    import numba
+    import numba.extending
 
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+    for helper in discs.HELPERS:
+        numba.extending.register_jitable(forceinline=True, **options)(helper)
     whole = llvm.parse_assembly("")
     types = {
         int: numba.int64,
+        float: numba.float64,
         Ints: numba.types.CPointer(numba.int64),
         Floats: numba.types.CPointer(numba.float64),
     }
-    for kernel in kernels.ALL:
+    for kernel in KERNELS:
         signature = numba.int64(*(types[kind] for kind in _types(kernel)))
-        function = numba.cfunc(signature, error_model="numpy", fastmath={"contract"})(kernel)
-        # Numba's wrapper calls Numba's own routines after an error, which cannot arise here.
-        text = re.sub(r"^declare (void @numba_\w+\(.*\)).*$", r"define internal \1 { ret void }", function.inspect_llvm(), flags=re.M)
-        module = llvm.parse_assembly(text)
+        function = numba.cfunc(signature, **options)(kernel)
+        module = llvm.parse_assembly(_self_contained(function.inspect_llvm()))
         module.get_function(function.native_name).name = f"voltfed_{kernel.__name__}"
         whole.link_in(module)
     return machine.emit_object(whole)
+
+
+def _self_contained(code: str) -> str:
+    """LLVM `code` that needs nothing of Numba's or Python's. It names them only to report errors,
+    and the kernels raise none."""
+    functions = r"^declare (.*@(?:numba_|NRT_|Py).*\)).*$"
+    code = re.sub(functions, r"define internal \1 { unreachable }", code, flags=re.MULTILINE)
+    return re.sub(r"= external global (\w+)", r"= internal global \1 zeroinitializer", code)
 
 
 def _read(path: Path) -> bytes | None:
