@@ -62,16 +62,15 @@ def search(scales: tuple[float, ...] = (0.5, 1.0, 1.1, 1.3, 1.6)) -> str:
     return markdown(columns, rows)
 
 
-def cvr_import_kw() -> dict[str, tuple[float, float, bool]]:
+def cvr_import_kw(regions: int = 4) -> dict[str, tuple[float, float, bool]]:
     """By controls: the import that the run reports, that of its replay, and whether limits hold.
 
     The replay sets only the positions, so every load is as the model has it.
     """
     table, found = tomllib.loads(CVR.read_text(encoding="utf-8")), {}
     for controls, method in (("active", "none"), ("optimal", "newton")):
-        results = run(
-            CVR, overrides=QUIET | {"feeder.controls": controls, "control.method": method}
-        )
+        keys = {"feeder.controls": controls, "control.method": method, "regions.count": regions}
+        results = run(CVR, overrides=QUIET | keys)
         (step,) = replay(Case(table, results.nodes), [{}], [results.positions])
         reported_kw = results.summary["snapshot"]["head_kw"]
         found[controls] = reported_kw, step.head_kva.real, step.within_limits

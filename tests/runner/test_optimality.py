@@ -11,7 +11,7 @@ from voltfed_runner import run
 pytestmark = pytest.mark.skipif(not find_spec("casadi"), reason="needs the bench extra, for IPOPT")
 
 if find_spec("casadi"):
-    from benchmarks import day_ahead, optimality
+    from benchmarks import day_ahead, optimality, taps
     from benchmarks.judging import QUIET, judge
     from benchmarks.reference.optimum import Problem
 
@@ -87,3 +87,10 @@ def test_a_day_ahead_plan_keeps_energy_for_the_evening():
     assert plan["planned_kwh"].to_numpy() == approx(plan["energy_kwh"].to_numpy(), abs=50)
     assert judged.results.charge_frame().iloc[-1].to_numpy() == approx(0.5, abs=1e-3)
     assert set(judged.results.summary["forecast"].values()) == {"true"}
+
+
+def test_a_replay_confirms_the_saving_of_voltage_reduction():
+    found = taps.cvr_import_kw(regions=0)
+    (_, before_kw, _), (reported_kw, replayed_kw, within) = found["active"], found["optimal"]
+    assert (reported_kw, within) == (approx(replayed_kw, rel=1e-5), True)
+    assert replayed_kw < 0.98 * before_kw

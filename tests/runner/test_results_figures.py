@@ -6,8 +6,11 @@ import pytest
 from pytest import approx
 
 from oracle import Case, Engine, replay
+from voltfed.errors import RunError
 from voltfed_runner import compare, run
 from voltfed_runner.results.summary_text import describe, verdict
+from voltfed_runner.results.writer import ResultWriter
+from voltfed_runner.template import write_template
 
 RATED = {
     "feeder": {"name": "ieee13", "controls": "frozen"},
@@ -121,3 +124,35 @@ def test_a_four_wire_feeder_keeps_its_voltages_to_ground():
     assert (
         results.summary["neutral"]["v_max"] == results.neutrals_frame()["v_neutral_pu"].max().max()
     )
+
+
+def test_the_new_totals_and_histories_survive_a_resume(tmp_path, monkeypatch):
+    step = ResultWriter.step
+
+    def interrupted(self, record):
+        if record.step == 3:
+            raise KeyboardInterrupt
+        step(self, record)
+
+    with monkeypatch.context() as patch, pytest.raises(RunError):
+        patch.setattr(ResultWriter, "step", interrupted)
+        run(DAY, tmp_path / "broken")
+    resumed, whole = run(DAY, tmp_path / "broken", resume=True), run(DAY, tmp_path / "whole")
+    assert resumed.bill == approx(whole.bill, rel=1e-8)
+    for key in ("outside_limits", "loading", "peak_kw"):
+        assert resumed.summary[key] == whole.summary[key]
+    for name in ("costs_frame", "limit_history_frame", "branches_frame", "positions_frame"):
+        pd.testing.assert_frame_equal(getattr(resumed, name)(), getattr(whole, name)())
+
+
+def test_a_new_scenarios_inverters_spend_kvar_before_they_curtail(tmp_path):
+    write_template("street", tmp_path / "street.toml", force=False)
+    overrides = {"limits.v_max": 1.08, "regions.count": 1}
+    results = run(tmp_path / "street.toml", overrides=overrides)
+    assert results.scenario["feeder"]["controls"] == "optimal"
+    assert (results.summary["before"]["v_max"] > 1.09, results.status) == (True, "converged")
+    pv = results.devices_frame().filter(like="pvsystem.", axis=0)
+    curtailed = pv[pv["p_preferred_kw"] - pv["p_kw"] > 0.05]
+    assert abs(pv["q_kvar"]).sum() > 5
+    at_rating = np.hypot(curtailed["p_kw"], curtailed["q_kvar"]) / curtailed["p_preferred_kw"]
+    assert at_rating.to_numpy() == approx(1.1, rel=0.01)
