@@ -1,10 +1,12 @@
 """Several synthetic feeders under one shared limit: rounds, memory, and a projection.
 
-Usage: python -m benchmarks.feeders [--nodes 1000000] [--feeders 10]
+Usage: python -m benchmarks.feeders [--nodes 1000000] [--feeders 10] [--in-process]
 
 The feeders are one synthetic model at loads from 95% to 105%. Below the hub each has three levels
 of controllers: its CC, four regions, and four inside each of those. The shared limit is 95% of what
 they would import if each drew what the model does alone, under its own voltage control.
+
+Allow about 21 kB of memory a node for a federation, and 14 kB in process.
 """
 
 import argparse
@@ -13,7 +15,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -32,6 +33,8 @@ SHARE = 0.95
 MOST_ROUNDS, MOST_GB = 10, 16
 PROJECTED_NODES = 10_000_000
 SAMPLE_S = 0.25
+TINY_NODES = 200
+"""Of each feeder where only the hub is measured. Its work does not depend on their size."""
 
 FEEDER = """\
 feeder = {{ master = "model/master.dss", load_scale = {scale} }}
@@ -45,15 +48,23 @@ output = {{ report = false, explain = false, round_voltages = false }}
 class Usage:
     """Of one ``voltfed run`` and all that it starts."""
 
+    summaries: list[dict[str, Any]] = field(default_factory=list)
+    """Of each feeder."""
     wall_s: float = 0.0
     peak_gb: float = 0.0
     """Pages that the processes share count once."""
     cpu_s: dict[str, float] = field(default_factory=dict)
     """By the label of the process, as last sampled."""
 
+    @property
+    def rounds(self) -> int:
+        return max(summary["rounds"] for summary in self.summaries)
 
-def run_command(scenario: Path, out: Path) -> Usage:
+
+def run_command(scenario: Path, in_process: bool = False) -> Usage:
+    out = scenario.with_suffix("")
     command = [sys.executable, "-m", "voltfed_runner", "run", str(scenario), f"--out={out}"]
+    command += ["--in-process"] * in_process
     usage, cpu_s, start = Usage(), {}, time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as launcher:
         while launcher.poll() is None:
@@ -70,6 +81,7 @@ def run_command(scenario: Path, out: Path) -> Usage:
     for file in (out / "federation" / "status").glob("*.json"):
         if status := read_status(out, file.stem):
             usage.cpu_s[file.stem] = cpu_s.get(status.pid, 0.0)
+    usage.summaries = [read_summary(file.parent) for file in out.rglob("summary.json")]
     return usage
 
 
@@ -84,57 +96,62 @@ def write_system(folder: Path, feeders: int, limit_kw: float) -> Path:
     return folder / "system.toml"
 
 
-def report(summaries: list[dict[str, Any]], usage: Usage, limit_kw: float) -> str:
-    nodes, rounds = sum(s["nodes"] for s in summaries), max(s["rounds"] for s in summaries)
+def run_system(
+    folder: Path, nodes: int, count: int, in_process: bool
+) -> tuple[Usage, Usage, float]:
+    """One feeder of `nodes` alone as a federation, `count` under a hub, and their limit in kW."""
+    write_synthetic(nodes, folder / "model")
+    (folder / "alone.toml").write_text(FEEDER.format(scale=1.0) + 'federation.processes = "auto"')
+    alone = run_command(folder / "alone.toml")
+    limit_kw = SHARE * count * alone.summaries[0]["snapshot"]["head_kw"]
+    return alone, run_command(write_system(folder, count, limit_kw), in_process), limit_kw
+
+
+def outcome(usage: Usage, limit_kw: float) -> str:
+    summaries = usage.summaries
     ending = ", ".join(sorted({summary["status"] for summary in summaries}))
     import_kw = sum(summary["snapshot"]["head_kw"] for summary in summaries)
-    by_role: dict[str, float] = defaultdict(float)
-    for label, seconds in usage.cpu_s.items():
-        name = label.rpartition(".")[2]
-        by_role["controllers" if name == "cc" or name.startswith("rc") else name] += seconds
-    feeder_s = (
-        (sum(by_role.values()) - by_role["hub"] - by_role["supervisor"]) / len(summaries) / rounds
-    )
-    hub_s, growth = by_role["hub"] / rounds, PROJECTED_NODES / nodes
-    met = ending == "converged" and rounds <= MOST_ROUNDS and usage.peak_gb <= MOST_GB
+    met = ending == "converged" and usage.rounds <= MOST_ROUNDS and usage.peak_gb <= MOST_GB
     rows = {
-        "Nodes, in feeders": f"{nodes:,} in {len(summaries)}",
-        "Ending": f"{ending} in {rounds} rounds (target: at most {MOST_ROUNDS})",
+        "Nodes, in feeders": f"{sum(s['nodes'] for s in summaries):,} in {len(summaries)}",
+        "Ending": f"{ending} in {usage.rounds} rounds (target: at most {MOST_ROUNDS})",
         "Import over its limit": f"{import_kw / limit_kw:.6f}",
         "Peak memory, GB": f"{figure(usage.peak_gb)} (target: at most {MOST_GB})",
         "Targets met": "yes" if met else "**no**",
         "Whole command, s": figure(usage.wall_s),
-        "CPU: reading and building, s": figure(by_role["supervisor"]),
-        "CPU: a feeder's grid, controllers and share of the broker, s a round": figure(feeder_s),
-        "CPU: the hub, s a round": figure(hub_s),
     }
-    projection = (
-        f"Projection, not a measurement: {PROJECTED_NODES:,} nodes are "
-        f"{growth * len(summaries):,.0f} such feeders in {figure(growth * usage.peak_gb)} GB. With "
-        "a core for each, a broker on each host, and the hub's work growing with their number, a "
-        f"round takes {figure(feeder_s + growth * hub_s)} s, plus the network's latency. The CPU "
-        "times include each process's start and the writing of its results."
+    return markdown(("Figure", "Value"), list(rows.items()))
+
+
+def projection(alone: Usage, with_hub: Usage) -> str:
+    """From one feeder's own federation, and the hub's CPU time for each feeder below it."""
+    count = PROJECTED_NODES / alone.summaries[0]["nodes"]
+    feeder_s = (sum(alone.cpu_s.values()) - alone.cpu_s["supervisor"]) / alone.rounds
+    hub_s = with_hub.cpu_s["hub"] / with_hub.rounds / len(with_hub.summaries)
+    return (
+        f"Projection, not a measurement. One feeder's federation takes {figure(alone.peak_gb)} GB "
+        f"and {figure(feeder_s)} s of CPU a round, and the hub {figure(hub_s)} s a round for each "
+        f"feeder, with their start and their results. {PROJECTED_NODES:,} nodes are {count:,.0f} "
+        f"such feeders in {figure(count * alone.peak_gb)} GB. On hosts with a core for each, a "
+        f"round would take {figure(feeder_s + count * hub_s)} s, plus the network's latency."
     )
-    return f"{markdown(('Figure', 'Value'), list(rows.items()))}\n\n{projection}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--nodes", type=int, default=40_000, help="of all feeders together")
     parser.add_argument("--feeders", type=int, default=10)
+    parser.add_argument("--in-process", action="store_true", help="run the system with no broker")
     options = parser.parse_args()
-    if options.feeders < 2:
+    if (count := options.feeders) < 2:
         parser.error("--feeders must be at least 2")
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
-        folder = Path(scratch)
-        write_synthetic(options.nodes // options.feeders, folder / "model")
-        alone = FEEDER.format(scale=1.0) + 'federation.processes = "auto"'
-        (folder / "alone.toml").write_text(alone)
-        run_command(folder / "alone.toml", folder / "alone")
-        limit_kw = SHARE * options.feeders * read_summary(folder / "alone")["snapshot"]["head_kw"]
-        usage = run_command(write_system(folder, options.feeders, limit_kw), out := folder / "out")
-        folders = [out, *(out / f"f{k}" for k in range(2, options.feeders + 1))]
-        print(report([read_summary(own) for own in folders], usage, limit_kw))
+        nodes = options.nodes // count
+        alone, system, limit_kw = run_system(Path(scratch, "a"), nodes, count, options.in_process)
+        print(outcome(system, limit_kw), end="\n\n", flush=True)
+        if options.in_process:
+            _, system, _ = run_system(Path(scratch, "b"), TINY_NODES, count, in_process=False)
+        print(projection(alone, system))
 
 
 if __name__ == "__main__":

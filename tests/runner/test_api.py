@@ -34,9 +34,8 @@ def test_the_public_names_and_signatures():
     assert {name for name, value in public.items() if inspect.isclass(value)} == {
         "Results", "Scenario",
     }  # fmt: skip
-    shapes = {name: shape(f) for name, f in public.items() if inspect.isfunction(f)}
-    assert shapes.pop("sensitivities").startswith("(")
-    assert shapes == {
+    assert {name: shape(f) for name, f in public.items() if inspect.isfunction(f)} == {
+        "sensitivities": "(scenario, limits='voltage', nodes='*', *, step=None, overrides=None)",
         "build": "(scenario, out, *, overrides=None, force=False, resume=False)",
         "compare": "(folders)",
         "load_results": "(out)",
