@@ -56,18 +56,25 @@ def _master() -> Path:
 
 
 def measure(quick: bool, master: Path | None = None) -> Outcome:
-    master = master or _master()
+    model = str(master or _master())
+    cases = {
+        "The whole command on the 8500-node feeder, now over voltfed 0.1.0": ([model], 0.5),
+        "- with limits that can be met: v_max = 1.06": ([model, "--set=limits.v_max=1.06"], None),
+        "- on the 4,518-node feeder": (["feeder4518"], 1.0),
+    }
+    ratios = []
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         sources = {"now": ROOT, "then": export_release(Path(scratch))}
 
-        def trial(side: str, scenario: object = master) -> dict[str, float]:
-            return {side: command_seconds(sources[side], [str(scenario)], Path(scratch, side))}
+        def trial(side: str, arguments: list[str]) -> dict[str, float]:
+            return {side: command_seconds(sources[side], arguments, Path(scratch, side))}
 
         for side in sources:  # compiles what each keeps on the disk
-            trial(side, "ieee13")
-        found = interleave(1 if quick else 3, *(partial(trial, side) for side in sources))
-    title = f"The whole command on {master.parent.name}, now over voltfed 0.1.0"
-    return Outcome([Ratio(title, found["now"], found["then"], "s", at_most=0.5)])
+            trial(side, ["ieee13", "--in-process"])
+        for title, (arguments, target) in cases.items():
+            found = interleave(1 if quick else 2, *(partial(trial, s, arguments) for s in sources))
+            ratios.append(Ratio(title, found["now"], found["then"], "s", at_most=target))
+    return Outcome(ratios)
 
 
 if __name__ == "__main__":
