@@ -4,11 +4,16 @@ import importlib
 import importlib.util
 import json
 import sys
+import traceback
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from voltfed.errors import InputError
+from voltfed.problem.affine import Affine
 from voltfed.problem.costs.base import Cost, Term
 from voltfed.problem.limits.base import Bounds, Limit
 from voltfed.problem.point import OperatingPoint
@@ -39,13 +44,47 @@ def load_plugin(reference: str, base: type, what: str, options: str = "{}") -> A
     return instance
 
 
+def _ask(kind: str, method: Callable[..., Any], point: OperatingPoint, returns: type) -> Any:
+    """What a user's class answers, or an InputError that names the class and its line."""
+    try:
+        answer = method(point)
+    except Exception as error:
+        inside = traceback.extract_tb(error.__traceback__)[1:]
+        line = f" at line {inside[0].lineno}" if inside else ""
+        raise InputError(f"{kind!r} failed{line}, in area {point.area.name}: {error!r}") from error
+    if not isinstance(answer, returns):
+        raise InputError(f"{kind!r} must return a voltfed.problem.{returns.__name__}")
+    return answer
+
+
+def _require_formula(kind: str, what: str, quantity: object) -> None:
+    if not isinstance(quantity, Affine):
+        raise InputError(
+            f"{kind!r}: {what} must be a formula of the point's quantities, which carry their "
+            f"derivatives, and not a plain {type(quantity).__name__}"
+        )
+
+
 @dataclass(frozen=True)
 class OwnLimit(Limit):
     kind: str
     options: str
 
     def bounds(self, point: OperatingPoint) -> Bounds:
-        return load_plugin(self.kind, Limit, "limit", self.options).bounds(point)
+        kind = self.kind
+        bounds = _ask(kind, load_plugin(kind, Limit, "limit", self.options).bounds, point, Bounds)
+        _require_formula(kind, "the quantity", bounds.quantity)
+        count = len(bounds.names)
+        if len(bounds.quantity) != count:
+            raise InputError(f"{kind!r} gave {len(bounds.quantity)} values for {count} names")
+        for side in ("low", "high", "tolerance"):
+            if (size := np.size(getattr(bounds, side))) not in (1, count):
+                raise InputError(f"{kind!r} gave {size} values of {side} for {count} names")
+        if bounds.is_phasor and (bounds.low is not None or bounds.high is None):
+            raise InputError(f"{kind!r}: a phasor takes high alone; for low, limit its abs()")
+        if not np.less_equal(*bounds.sides).all():
+            raise InputError(f"{kind!r}: low must be a number that is not above high")
+        return bounds
 
 
 @dataclass(frozen=True)
@@ -54,4 +93,11 @@ class OwnCost(Cost):
     options: str
 
     def term(self, point: OperatingPoint) -> Term:
-        return load_plugin(self.kind, Cost, "cost", self.options).term(point)
+        kind = self.kind
+        term = _ask(kind, load_plugin(kind, Cost, "cost", self.options).term, point, Term)
+        for name in ("linear", "squared", "positive"):
+            if (part := getattr(term, name)) is not None:
+                _require_formula(kind, name, part)
+                if name != "squared" and np.iscomplexobj(part.value):
+                    raise InputError(f"{kind!r}: {name} must be real; take its .real or its abs()")
+        return term

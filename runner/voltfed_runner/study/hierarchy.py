@@ -52,7 +52,7 @@ class Hierarchy:
         typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
         self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
-        lag = tuning.lag_rounds(scenario, len(roots))
+        lag = tuning.lag_rounds(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
         self.max_rounds = tuning.max_rounds_of(scenario, lag)
         self.settings = tuning.settings_of(scenario, feeder, lag)
 

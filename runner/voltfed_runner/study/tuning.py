@@ -1,6 +1,8 @@
 """Turns a scenario's control and link options into what the controllers run on."""
 
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,11 +26,23 @@ def timing_of(scenario: Scenario) -> Timing:
     return Timing(period_ns, 2 * exchanges + 2, lock_step=False)
 
 
-def faults_of(scenario: Scenario, regions: int, problems: Problems) -> tuple[LinkFault, ...]:
-    pairs = [
-        ("grid", "cc"),
-        *((end, f"rc{k + 1}") for k in range(regions) for end in ("grid", "cc")),
-    ]
+def _chains(parents: Sequence[int]) -> list[list[str]]:
+    """For the CC and then each RC: itself, and each controller above it.
+
+    `parents` has the area above each region: 0 for the CC, and k for the k-th region.
+    """
+
+    def chain(k: int) -> list[str]:
+        return [f"rc{k}", *chain(parents[k - 1])] if k else ["cc"]
+
+    return [chain(k) for k in range(len(parents) + 1)]
+
+
+def faults_of(
+    scenario: Scenario, parents: Sequence[int] | int, problems: Problems
+) -> tuple[LinkFault, ...]:
+    parents = [0] * parents if isinstance(parents, int) else parents
+    pairs = [(chain[0], end) for chain in _chains(parents) for end in ("grid", *chain[1:2])]
     links = [">".join(ends) for pair in pairs for ends in (pair, pair[::-1])]
     for k, fault in enumerate(scenario.links.faults):
         problems.match(f"links.faults[{k}].match", fault.match, links, "link (sender>receiver)")
@@ -37,21 +51,25 @@ def faults_of(scenario: Scenario, regions: int, problems: Problems) -> tuple[Lin
     )
 
 
-def lag_rounds(scenario: Scenario, regions: int) -> float:
-    """The longest that feedback takes to go from the grid through an RC and the CC, and back."""
+def lag_rounds(scenario: Scenario, parents: Sequence[int]) -> float:
+    """The longest that feedback takes to go from the grid up to the CC, and back.
+
+    Each hop, in each direction, counts with its slowest link.
+    """
     if scenario.ideal_links:
         return 0.0
-    links = scenario.links
+    links, chains = scenario.links, _chains(parents)
 
-    def worst(link: str) -> float:
-        names = [link.format(f"rc{k + 1}") for k in range(regions)] or [link.format("cc")]
-        return links.outside_delay + max(
-            sum(f.delay + f.jitter for f in links.faults if fnmatchcase(name, f.match))
-            for name in names
-        )
+    def delay_s(link: str) -> float:
+        own = (fault for fault in links.faults if fnmatchcase(link, fault.match))
+        return links.outside_delay + sum(fault.delay + fault.jitter for fault in own)
 
-    delay_s = sum(map(worst, ("grid>{}", "{}>cc", "cc>{}", "{}>grid")))
-    return 1 + delay_s / scenario.control.period
+    worst_s: dict[tuple[bool, int], float] = {}
+    for chain in chains[1:] or chains:
+        for hop, (below, above) in enumerate(pairwise(["grid", *chain])):
+            for up, link in ((True, f"{below}>{above}"), (False, f"{above}>{below}")):
+                worst_s[up, hop] = max(worst_s.get((up, hop), 0.0), delay_s(link))
+    return 1 + sum(worst_s.values()) / scenario.control.period
 
 
 def max_rounds_of(scenario: Scenario, lag: float) -> int:

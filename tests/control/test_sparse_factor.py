@@ -1,0 +1,95 @@
+"""The compiled factor against dense algebra, and the cache of its machine code."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from voltfed.control.sparse import compiled
+from voltfed.control.sparse.factor import Factor, Order
+
+
+def saddle(seed, fronts, links):
+    """A matrix as the optimiser makes them: in each front, pairs with [[h, y], [y, -e]], and
+    sometimes one unknown more. Returns it, and the front of each unknown, in a shuffled order."""
+    random = np.random.default_rng(seed)
+    front = random.permutation(np.repeat(np.arange(fronts), random.integers(1, 8, fronts)))
+    joined = np.eye(fronts, dtype=bool) | (random.random((fronts, fronts)) < links)
+    matrix = random.normal(size=(len(front),) * 2) * joined[np.ix_(front, front)]
+    matrix = (matrix + matrix.T) / len(front)
+    for own in (np.flatnonzero(front == k) for k in range(fronts)):
+        matrix[own, own] = random.random(len(own)) * (-1) ** np.arange(len(own))
+        first, second = own[:-1:2], own[1::2]
+        matrix[first, first] *= random.integers(0, 2, len(first))  # no pivot on the diagonal
+        matrix[first, second] = matrix[second, first] = 3
+        matrix[own[2 * len(first) :], own[2 * len(first) :]] = 3
+    return matrix, front
+
+
+@pytest.mark.parametrize(
+    ("fronts", "border", "links"),
+    [(1, 1, 0), (3, 0, 1), (12, 12, 0.1), (12, 9, 0.1), (12, 11, 0), (60, 55, 0.2)],
+)
+def test_the_schur_complement_and_the_solution(fronts, border, links):
+    matrix, front = saddle(border, fronts, links)
+    order, (rows, columns) = Order(front, border), np.nonzero(np.triu(matrix))
+    factor = Factor(order, order.place[rows], order.place[columns])
+    inner, outer = np.flatnonzero(front < border), order.border
+    for scale in (1.0, 1e6):  # The same factor serves again, for other values.
+        dense = scale * matrix
+        factor.values[:] = 0
+        factor.values[factor.places], factor.values[factor.filler_places] = dense[rows, columns], 1
+        schur, (i, j) = np.zeros((len(outer),) * 2), factor.schur_pattern
+        schur[i, j] = schur[j, i] = factor.eliminate()
+        across = dense[np.ix_(inner, outer)]
+        solved = np.linalg.solve(dense[np.ix_(inner, inner)], across)
+        assert schur == approx(dense[np.ix_(outer, outer)] - across.T @ solved, abs=1e-12 * scale)
+
+        given, right = scale * np.cos(np.arange(len(front))), np.zeros(order.size)
+        right[order.place] = given
+        factor.forward(right)
+        right[order.place[outer]] = np.linalg.solve(schur, right[order.place[outer]])
+        factor.backward(right)
+        assert right[order.place] == approx(np.linalg.solve(dense, given), abs=1e-11)
+
+
+@pytest.fixture
+def compilations(monkeypatch, tmp_path):
+    """An empty cache in `tmp_path`, and a list of the compilations since. Compiling takes seconds,
+    so each hands over the code that this machine's cache gave."""
+    seen, read, write = [], compiled._read, compiled._write
+    with monkeypatch.context() as spy:
+        spy.setattr(compiled, "_read", lambda path: seen.append(read(path)) or seen[-1])
+        spy.setattr(compiled, "_write", lambda *given: seen.append(write(*given)) or seen[-1])
+        compiled._load.__wrapped__()
+    calls = []
+    monkeypatch.setattr(compiled, "_compile", lambda *_: calls.append(1) or seen[-1])
+    monkeypatch.setenv("VOLTFED_CACHE", str(tmp_path / "cache"))
+    return calls
+
+
+def load():
+    """As a new process would."""
+    _, kernels = compiled._load.__wrapped__()
+    assert all(kernels.values())
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda _: b"", lambda b: b[:-9], lambda b: b[:99] + b"?" + b[100:]]
+)
+def test_a_missing_or_damaged_cache_is_made_again_once(compilations, tmp_path, damage):
+    load()
+    load()
+    (path,) = (tmp_path / "cache").iterdir()
+    assert len(compilations) == 1
+    sound = path.read_bytes()
+    path.write_bytes(damage(sound))
+    load()
+    load()
+    assert (len(compilations), path.read_bytes()) == (2, sound)
+
+
+def test_without_a_cache_that_can_be_written_each_process_compiles(compilations, tmp_path):
+    (tmp_path / "cache").write_text("a file, where the folder should be")
+    load()
+    load()
+    assert len(compilations) == 2
