@@ -64,7 +64,8 @@ class Study:
             "meters.nodes", scenario.meters.nodes, circuit, problems
         )
         self._metered |= np.isin(feeder.node_bus, self.roots) | (feeder.source_amps != 0)
-        self._faults = tuning.faults_of(scenario, len(self.roots), problems)
+        parents = self.bus_area[circuit.tree.parent[self.roots]].tolist()
+        self._faults = tuning.faults_of(scenario, parents, problems)
         self.signals = select_signals(scenario, circuit, problems)
         ratings = circuit.ratings
         q_per_p = (ratings.kvar / np.where(ratings.kw, ratings.kw, np.inf)).tolist()
