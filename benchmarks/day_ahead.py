@@ -118,6 +118,8 @@ def measure(quick: bool) -> Outcome:
     tables = {steps: scenario("ieee123", steps, evening=True, days=2) for steps in (24, 96)}
     problem = Problem(Case(scenario("ieee123", 96, evening=True)))
 
+    _FirstSteps(scenario("ieee13", 8))  # Loads the compiled kernels, which no plan should pay for.
+
     def ours() -> dict[str, float]:
         short, long = (np.diff(_FirstSteps(table).ends_s) for table in tables.values())
         return {"24": short[0], "96": long[0], "again": float(long[1:].mean())}

@@ -50,7 +50,7 @@ class Optimum:
     positions: dict[str, float]
     """Of the taps and capacitors that were left free."""
     seconds: float
-    """Inside IPOPT, without building the problem."""
+    """CPU time inside IPOPT, without building the problem."""
 
 
 def _times(matrix: sparse.sparray, values: Pair) -> Pair:
@@ -286,9 +286,9 @@ class Problem:
         start, low, high, floor, ceiling = map(np.concatenate, (start, low, high, floor, ceiling))
         for k, name in enumerate(self._free):
             low[k], high[k] = (ranges or {})[name]
-        began, scale = time.perf_counter(), max(abs(cost_scale), 1e-6) / 100
+        began, scale = time.process_time(), max(abs(cost_scale), 1e-6) / 100
         found = self._solver(x0=start, p=scale, lbx=low, ubx=high, lbg=floor, ubg=ceiling)
-        seconds, statistics = time.perf_counter() - began, self._solver.stats()
+        seconds, statistics = time.process_time() - began, self._solver.stats()
         cost, p, q, v_squared, energy, e, f = (value.full() for value in self._read(found["x"]))
         names = [device.name for device in self.case.devices]
         # A draw of S at a node adds conj(S / V) to its balance, which the multipliers price.
