@@ -169,6 +169,7 @@ class Storages(Inverters):
         self._charging = np.maximum(self.get("pctEffCharge") / 100, 1e-9)
         self._discharging = self.get("pctEffDischarge") / 100
         self._idling_kw = self.get("kWRated") * self.get("pctIdlingkW") / 100
+        self._latches = self.get("pctCutIn") > self.get("pctCutOut")
         self._curves = self.words("EffCurve")
         self._idle_kw = -self._idling_kw / self._efficiency(self._idling_kw)
 
@@ -210,6 +211,8 @@ class Storages(Inverters):
         trace = _TRACE * self._kva
         idles = abs(p_kw - self._idle_kw) < trace
         p_kw = np.where(idles, 0, np.where(p_kw == 0, trace, p_kw))
+        # An earlier round's command must not leave an inverter on below its cut-in level.
+        self.edit(which & self._latches, DispMode=_EXTERNAL, kW=0)
         self.edit(which, DispMode=_EXTERNAL, kW=p_kw, kvar=q_kvar)
         self.commanded = self.commanded | which
 
