@@ -1,6 +1,7 @@
 """Quantities that carry their own derivatives, so that a limit or a cost is just a formula."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ def sums(places: Ints, values: Floats, size: int) -> Floats:
     return np.bincount(places, values, size).astype(float, copy=False)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Affine:
     """R real or complex numbers near an operating point: ``value + J dx``, for real unknowns x.
 
@@ -45,7 +46,7 @@ class Affine:
     @staticmethod
     def joined(*parts: "Affine") -> "Affine":
         """One after the other."""
-        starts = np.cumsum([0, *map(len, parts)])
+        starts = accumulate((len(part.value) for part in parts), initial=0)
         return Affine(
             np.concatenate([part.value for part in parts]),
             np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),

@@ -119,6 +119,10 @@ class Programme:
             self.constraints.append(added)
         return added
 
+    def minimise_sizes(self, label: Hashable, quantity: Affine, price: Floats) -> None:
+        """Add ``sum price |quantity|`` to the objective."""
+        self.constrain(label, Affine.joined(quantity, -quantity), np.tile(price, 2))
+
     def tie(self, quantity: Affine, front: int | None = None, softness: float = 0.0) -> Affine:
         """The same rows as unknowns of their own, each held to its formula by an equation.
 

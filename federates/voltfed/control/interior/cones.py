@@ -70,7 +70,8 @@ class Cones:
         state, runs, elastic, value = self.state, self._runs, slice(self._elastic), self._value
         beyond = np.maximum(abs(value) - 1 if self.are_discs else value, 0)
         state[:] = self._steps[:] = 0
-        state[runs.T, elastic] = (beyond + room)[elastic] if yields else mu / self._price
+        opened = (beyond + room)[elastic]
+        state[runs.T, elastic] = opened if yields else np.minimum(mu / self._price, opened)
         state[runs.Y, elastic] = mu / state[runs.T, elastic]
         if not self.are_discs:
             state[runs.S] = np.maximum(-value, 0) + room

@@ -188,6 +188,7 @@ class AreaModel:
             + moves
             + abs(own)
             + abs(network_cost) / 50,
+            "pull": ((state.price + network) * size).max(initial=abs(network_cost) / 100),
             "linear_scale": linear,
             "range_kw": size.sum(),
         }

@@ -181,8 +181,7 @@ class Horizon:
         stores, devices = self._given.stores, period.point.devices
         size = np.maximum((devices.high - devices.low)[stores, 0], 1e-3)
         away, price = period.p_kw[stores] - self.plan.p_kw[0], NEED * pose.marginal
-        programme.minimise(-away * price)
-        programme.constrain("plan", away / size, 2 * price * size)
+        programme.minimise_sizes("plan", away / size, price * size)
         if self._next_positions is not None and self._area.stepped:
             costs = (
                 np.array([each.move_cost for each in self._area.stepped]) / self._settings.step_h

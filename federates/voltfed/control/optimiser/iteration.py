@@ -37,6 +37,9 @@ class Goal(NamedTuple):
     present: float
     """The rest of the objective, at the measurement."""
     violation: float
+    pull: float
+    """The most that a linear cost gains over one decision's range. A barrier much weaker than that
+    lets the first step fly far out of bounds."""
     warmth: float
     """How far the problem is thought to be from the last one: a gap, relative to the objective."""
     strained: bool = False
@@ -81,7 +84,9 @@ class InteriorPoint:
         room = min(max(goal.violation, 0.01), 0.3)
         starts = [Start(k, self._saved[k][1], room) for k in wide[-1:]]
         if not goal.strained:
-            starts.append(Start(-1, goal.cost_scale * min(room / 0.05, 1) / pairs, room))
+            starts.append(
+                Start(-1, max(goal.cost_scale * min(room / 0.05, 1) / pairs, goal.pull * 0.1), room)
+            )
         for start in starts:
             if solved := (yield from self._iterate(pairs, goal, start)):
                 return solved

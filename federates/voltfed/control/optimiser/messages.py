@@ -30,6 +30,8 @@ class Summary(NamedTuple):
     violation: float = 0.0
     marginal: float = 0.0
     """The most that one kW of a device can cost."""
+    pull: float = 0.0
+    """The most that a linear cost can gain over one decision's range."""
     plans_ahead: float = 0.0
     incomplete: float = 0.0
     """Some region is out of reach."""

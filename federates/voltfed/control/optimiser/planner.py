@@ -22,8 +22,9 @@ MOST_MOVES = 3
 """Plans that may move taps or capacitors in one load step, so that they cannot hunt."""
 MOST_PASSES = 6
 """Solves of one programme, while its linearisation or the users' own kinds are refined."""
-NEXT_PLAN, NEXT_STEP, NEXT_BRANCH = 0.01, 0.3, 10.0
-"""`Goal.warmth` after a plan that gained all its cost, for a new load step, and in a search."""
+NEXT_PLAN, NEXT_STEP, NEXT_BRANCH, NEXT_HORIZON = 0.01, 0.3, 10.0, 3e-4
+"""`Goal.warmth` after a plan that gained all its cost, for a new load step, in a search, and for a
+horizon that has moved on."""
 SEARCH_GAP, HORIZON_GAP = 3e-4, 1e-6
 """Relative gaps: a tenth of what a move must save; and 0.1% of a saving that is 0.1% of the
 bill."""
@@ -56,7 +57,8 @@ class Planner:
     def __init__(self, subtree: Subtree, settings: Settings, alone: bool = False) -> None:
         self._subtree, self._alone = subtree, alone
         self._noise_pu = 3 * settings.noise_pu
-        self._solver = InteriorPoint(subtree)
+        self._solvers = InteriorPoint(subtree), InteriorPoint(subtree)
+        """For the present step, and for the horizon."""
         self._task = _Task(np.zeros(0))
         self._now = Summary(saved_step=-1)
         self._candidates = self._retreats = 0
@@ -67,7 +69,8 @@ class Planner:
         """From the measurement behind `now`, which violates each kind of limit by `worst`."""
         if restarted := now.saved_step != self._now.saved_step:
             self._strained = False
-            self._solver.forget()
+            for solver in self._solvers:
+                solver.forget()
         if restarted or now.restated or self._task.judged_round not in (None, now.changed_round):
             self._task = _Task(worst)
         task, self._now, self._candidates = self._task, now, 0
@@ -171,12 +174,13 @@ class Planner:
             baseline=0.0 if ahead else now.network_cost,
             present=scale if ahead else now.device_cost + TIE_BREAK * now.distance,
             violation=now.violation,
-            warmth=NEXT_BRANCH if searching else task.warmth,
+            pull=now.pull,
+            warmth=NEXT_BRANCH if searching else NEXT_HORIZON if ahead else task.warmth,
             strained=self._strained,
             tolerance=HORIZON_GAP if ahead else SEARCH_GAP if searching else None,
             may_release=not (now.has_other_costs or searching),
         )
-        solved = yield from self._solver.solve(int(np.asarray(pairs)), goal)
+        solved = yield from self._solvers[ahead].solve(int(np.asarray(pairs)), goal)
         outcome, worst = unpacked(Outcome, solved.outcome)
         self._strained = outcome.penalty > scale
         return Candidate(int(pose.number), outcome, worst, solved)

@@ -54,6 +54,9 @@ class PowerFlow:
         columns = np.concatenate([start, stop, stop, start, own, own])
         self._used = np.flatnonzero((rows >= 0) & (columns >= 0))
         self._legs = _places(rows[self._used], columns[self._used])
+        self._branch_entries: tuple[object, tuple[Ints, Ints], Ints, Complexes] | None = None
+        """For `curvature`: the change of admittance that they hold for, their places, their
+        branches and their values."""
         self._y: tuple[sparse.csr_array, bool] | None = None
 
     @cached_property

@@ -40,7 +40,10 @@ class Model(Protocol):
 
 class Subtree:
     def __init__(self, model: Model) -> None:
-        self._model, self._share = model, Share()
+        self._model = model
+        self._shares = Share(), Share()
+        """For the present step and for the horizon: each starts from its own last solve."""
+        self._share = self._shares[0]
         self.children: list[int] = []
         """Those that take part in the present plan."""
         self._sizes: dict[int, tuple[int, int]] = {}
@@ -90,6 +93,7 @@ class Subtree:
             for k in self.children
         ]
         self._sizes = {k: (patterns[k].shape[1], len(borders[k])) for k in self.children}
+        self._share = self._shares[bool(pose.horizon)]
         self._share.load(programme, children)
         fronts = programme.fronts()[self._share.order.border] - BORDER - PERIOD
         return pairs + self._share.pairs, fronts[fronts >= 0], self._share.factor.schur_pattern

@@ -14,9 +14,8 @@ _STRIDE = 8.0
 
 
 def pay_for_moves(programme: Programme, label: str, moves: Affine, price: Floats) -> None:
-    """``price |moves|``, as ``price (2 max(moves, 0) - moves)``."""
-    programme.minimise(-moves * price)
-    programme.constrain(label, moves / _STRIDE, 2 * _STRIDE * price)
+    """``price |moves|``"""
+    programme.minimise_sizes(label, moves / _STRIDE, _STRIDE * price)
 
 
 def keys_of(stepped: Sequence[Stepped]) -> Floats:

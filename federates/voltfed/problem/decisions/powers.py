@@ -18,7 +18,8 @@ def between(
     """``low <= quantity <= high``: the lower bounds, then the upper, as shares of the range."""
     width = np.maximum(high - low, SLIVER)
     share = (quantity - (low + high) / 2) / width
-    return programme.constrain(label, Affine.joined(-share - 0.5, share - 0.5))
+    both = Affine.joined(-share, share)
+    return programme.constrain(label, both.at(both.value - 0.5))
 
 
 def ranges(state: DeviceState) -> Floats:

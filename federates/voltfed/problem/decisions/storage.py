@@ -70,7 +70,9 @@ class Stores:
             lost = (discharge * (1 / out_of - into)[two_way]).sum(store, count)
             programme.equations((p * into + lost + outlook.drain_kw[t]) * -hours[t, 0], balance[t])
             own = np.flatnonzero(self._checked[t])
-            energy = Affine.unknowns(programme.unknowns(programme.own_fronts(len(own))))
+            energy = Affine.unknowns(
+                programme.unknowns(programme.own_fronts(len(own))), outlook.energy_kwh[own]
+            )
             programme.equations(-energy, balance[t, own])
             if t + 1 < periods:
                 programme.equations(energy, balance[t + 1, own])
