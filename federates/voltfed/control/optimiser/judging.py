@@ -34,19 +34,25 @@ def is_settled(now: Summary, ahead: Outcome, plans: int, noise_pu: float) -> boo
         can_get_within = ahead.violation <= OUTSIDE_PU < now.violation
         return plans > 1 and ahead.relief < OUTSIDE_PU / 2 and not can_get_within
     leeway = 1 if plans <= 5 else 5  # Some load models have kinks, which plans then circle.
-    gain = now.device_cost + now.network_cost - ahead.device_cost - ahead.network_cost
+    by_devices, by_network = (
+        now.device_cost - ahead.device_cost,
+        now.network_cost - ahead.network_cost,
+    )
     needless = TIE_BREAK * (0.9 * now.distance - ahead.distance)
     allowed = leeway * (DEVICE_GAIN * abs(now.device_cost) + NETWORK_GAIN * abs(now.network_cost))
-    allowed += DELIVERY * (now.linear_scale + now.distance) + _negligible(now)
+    allowed += _negligible(now)
+    blurred = allowed + DELIVERY * (now.linear_scale + now.distance)
+    gains = abs(by_devices + by_network) > allowed and (
+        abs(by_devices) > blurred
+        or abs(by_network) > max(allowed, blurred * (not now.has_other_costs))
+    )
     # Where every cost is quadratic the optimum is one point, so the set-points must settle too.
     is_quadratic = now.device_cost >= 0.999 * now.distance and not (
         now.has_other_costs or now.linear_scale
     )
     moving = is_quadratic and ahead.step > leeway**2 * STILL * now.distance + _negligible(now)
     return (
-        now.violation <= ahead.violation + MET_PU
-        and max(abs(gain), needless) <= allowed
-        and not moving
+        now.violation <= ahead.violation + MET_PU and needless <= blurred and not (gains or moving)
     )
 
 

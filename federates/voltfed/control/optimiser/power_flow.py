@@ -229,24 +229,26 @@ class PowerFlow:
                 for part in (turned.real, -turned.imag, abs(v_pu) ** 2)
             )
             price = (kw + 1j * kvar) / np.maximum(weight, 0.1)
-        y = conductors.y_siemens
-        y = (y if point.conductor_change is None else y + point.conductor_change).tocoo()
-        keep = self._curved[y.row]
-        rows, columns, own = (
-            conductors.node[y.row[keep]],
-            y.col[keep],
-            price[conductors.branch[y.row[keep]]],
-        )
-        values = y.data[keep] * base_v[rows] * base_v[columns] / 1e3
+        if self._branch_entries is None or self._branch_entries[0] is not point.conductor_change:
+            y = conductors.y_siemens
+            y = (y if point.conductor_change is None else y + point.conductor_change).tocoo()
+            keep = self._curved[y.row]
+            rows, columns = conductors.node[y.row[keep]], y.col[keep]
+            values = y.data[keep] * base_v[rows] * base_v[columns] / 1e3
+            pairs = _places(columns, rows)[1], _places(rows, columns)[1]
+            self._branch_entries = (
+                point.conductor_change,
+                pairs,
+                conductors.branch[y.row[keep]],
+                values,
+            )
+        _, pairs, branch, values = self._branch_entries
+        own = price[branch]
         values = (
             np.maximum(own.real + orders.loss_price, 0) * values.real
             - np.maximum(own.imag, 0) * values.imag
         )
-        return (
-            np.concatenate([2 * rows, 2 * rows + 1]),
-            _places(rows, columns)[1],
-            np.tile(values, 2),
-        )
+        return *pairs, np.tile(values, 2)
 
     @cached_property
     def _curved(self) -> np.ndarray:

@@ -15,7 +15,7 @@ WHOLE = (0.02, 5e-4)
 """How near a whole step counts as one. The first is 1e-4 pu for a regulator. The second is tried
 where rounding that much loses the gain, as it does next to a stiff source."""
 SPARE_SOLVES = 12
-"""For second thoughts, once a first set of whole positions has been found."""
+"""For second thoughts, once the first dive has ended."""
 MOST_SOLVES = 80
 
 
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
     def beats(self, other: "Candidate", share: float = WORTHWHILE) -> bool:
         ahead = other.outcome
         at_stake = (
-            abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 300
+            abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 30
         )
         return self.converged and self.merit < other.merit - share * at_stake
 
@@ -80,10 +80,8 @@ def _dive(solve: Callable[..., Exchange[Candidate]], best: Candidate) -> Exchang
     waiting, number, last = [free], free.number, free.number + MOST_SOLVES
     while waiting and number < last:
         node = waiting.pop()
-        if not node.beats(best):
-            continue
-        if not node.outcome.branch:
-            best, last = node, min(last, number + SPARE_SOLVES)
+        if not (node.beats(best) and node.outcome.branch):  # The end of a dive.
+            best, last = node if node.beats(best) else best, min(last, number + SPARE_SOLVES)
             waiting.sort(key=lambda other: -other.merit)
             continue
         key, fraction = divmod(1 / node.outcome.branch, 1)
