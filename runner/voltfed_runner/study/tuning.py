@@ -39,9 +39,8 @@ def _chains(parents: Sequence[int]) -> list[list[str]]:
 
 
 def faults_of(
-    scenario: Scenario, parents: Sequence[int] | int, problems: Problems
+    scenario: Scenario, parents: Sequence[int], problems: Problems
 ) -> tuple[LinkFault, ...]:
-    parents = [0] * parents if isinstance(parents, int) else parents
     pairs = [(chain[0], end) for chain in _chains(parents) for end in ("grid", *chain[1:2])]
     links = [">".join(ends) for pair in pairs for ends in (pair, pair[::-1])]
     for k, fault in enumerate(scenario.links.faults):
