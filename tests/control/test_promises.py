@@ -77,7 +77,7 @@ def test_the_links_of_nested_regions_follow_the_nesting():
 
     assert lag("*") == 1 + 2 * 8  # Four hops up from the grid through rc3, and four down.
     assert lag("rc3>rc2") == 1 + 2
-    with pytest.raises(InputError, match="no link .* matches 'rc3>cc'"):
+    with pytest.raises(InputError, match=r"no link .* matches 'rc3>cc'"):
         lag("rc3>cc")
 
 
