@@ -116,10 +116,13 @@ class History:
         record = replace(
             record,
             v_first_pu=record.v_pu if first_pu is None else first_pu,
-            status=record.status if self.confirmed else "max_rounds",
+            status=self._status(record.status),
             notes=(*record.notes, *self._notes),
         )
         self._observer.step(record)
+
+    def _status(self, verdict: str) -> str:
+        return "max_rounds" if verdict == "converged" and not self.confirmed else verdict
 
     def start(self, info: RunInfo) -> None:
         self._observer.start(info)
@@ -140,7 +143,7 @@ class History:
 
     def finish(self, status: str) -> None:
         self._pass_on(len(self._held))
-        self._observer.finish(status if self.confirmed else "max_rounds")
+        self._observer.finish(self._status(status))
 
     def fail(self, message: str) -> None:
         self._observer.fail(message)
