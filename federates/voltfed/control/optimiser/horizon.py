@@ -115,7 +115,12 @@ class Horizon:
         return [term for term in period.terms if term.name != "demand"]
 
     def couple(
-        self, programme: Programme, periods: list[Period], pose: Pose, fronts: Fronts
+        self,
+        programme: Programme,
+        periods: list[Period],
+        pose: Pose,
+        fronts: Fronts,
+        move_prices: Floats,
     ) -> None:
         stores, hours, now = self._outlook.stores, self._settings.step_h, periods[0].conditions
         if stores.size:
@@ -129,7 +134,6 @@ class Horizon:
                 10 * PENALTY * pose.cost_scale,
             )
         before: Affine | Floats = now.positions
-        costs = np.array([each.move_cost for each in self._area.stepped]) / hours
         for end, period in zip(self.ends, periods, strict=True) if self._area.stepped else ():
             programme.time = end
             between(programme, "position", period.positions, *now.position_range)
@@ -137,7 +141,7 @@ class Horizon:
                 programme,
                 "moves",
                 period.positions - before,
-                np.maximum(costs, 1e-9 * pose.cost_scale),
+                move_prices,
             )
             before = period.positions
         self._peak = None
@@ -173,7 +177,7 @@ class Horizon:
         wasteful = self._given.stores.size > 0 and self._stores.shut_wasteful(solution)
         return max(moved / FAR_RELIABLE_PU, 2.0 * wasteful)
 
-    def follow(self, programme: Programme, period: Period, pose: Pose) -> None:
+    def follow(self, programme: Programme, period: Period, pose: Pose, move_prices: Floats) -> None:
         """In a programme for the present step alone: stores keep to the plan unless a limit
         forbids it, and a tap pays for the way to where the plan has it next."""
         if self.plan is None or self._given is None:
@@ -190,7 +194,7 @@ class Horizon:
                 programme,
                 "later moves",
                 period.positions - self._next_positions,
-                np.maximum(costs, 1e-9 * pose.cost_scale),
+                move_prices,
             )
 
     def moves_to_come(self, positions: Floats, prices: Floats) -> float:

@@ -13,6 +13,11 @@ _STRIDE = 8.0
 """Steps that count as a large move, for the scale of the constraints."""
 
 
+def move_prices(stepped: Sequence[Stepped], hours: float, cost_scale: float) -> Floats:
+    """(K,) of a step, per hour. It is never quite zero, so that nothing moves without a reason."""
+    return np.maximum(np.array([each.move_cost for each in stepped]) / hours, 1e-9 * cost_scale)
+
+
 def pay_for_moves(programme: Programme, label: str, moves: Affine, price: Floats) -> None:
     """``price |moves|``"""
     programme.minimise_sizes(label, moves / _STRIDE, _STRIDE * price)
