@@ -36,7 +36,6 @@ from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.study.assembly import Study
 from voltfed_runner.study.problem import ProblemMaker
 from voltfed_runner.study.problems import Problems
-from voltfed_runner.study.signals import require_federation
 from voltfed_runner.study.system import System
 
 MOST_ENTRIES = 250_000_000
@@ -166,7 +165,12 @@ def _run(system: System, step: int | None) -> None:
     parties: list[Party] = []
     prefixes: list[str] = []
     for member in system.members:
-        require_federation(member.study.scenario)
+        for key, nothing in (("bridge", None), ("signals", [])):
+            if getattr(member.study.scenario, key):
+                raise InputError(
+                    f"{key}: sensitivities are found in one process, with no other federate; "
+                    f"leave the table out, or pass overrides={{{key!r}: {nothing}}}"
+                )
         observer: Any = _Until(None if parties else step)
         parties += [member.study.grid(observer), *map(controller_for, member.study.controllers)]
         prefixes += [member.prefix] * len(member.parties)

@@ -137,3 +137,10 @@ def test_mistakes_are_named(arguments, message, monkeypatch):
     monkeypatch.setattr(sensitivity, "MOST_ENTRIES", 5000)
     with pytest.raises(InputError, match=message):
         sensitivities("ieee13", overrides=NO_CONTROL, **arguments)
+
+
+def test_outside_signals_are_refused_with_a_cure():
+    scenario = ROOT / "examples/player/scenario.toml"
+    with pytest.raises(InputError, match=r"pass overrides=\{'signals': \[\]\}"):
+        sensitivities(scenario)
+    assert sensitivities(scenario, "head_kw", overrides=NO_CONTROL | {"signals": []}).size
