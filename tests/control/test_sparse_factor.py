@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from voltfed.control.sparse import compiled
+from voltfed.control import compiled
 from voltfed.control.sparse.factor import Factor, Order
 
 
