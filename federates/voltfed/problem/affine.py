@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from voltfed.arrays import Floats, Ints
 
@@ -82,8 +84,10 @@ class Affine:
         return self._with(-self.value, -self.slopes)
 
     def __add__(self, other: "Affine | ArrayLike") -> "Affine":
+        self = self._spread(other)
         if not isinstance(other, Affine):
             return self.at(self.value + other)
+        other = other._spread(self)
         return Affine(
             self.value + other.value,
             np.concatenate([self.rows, other.rows]),
@@ -100,24 +104,45 @@ class Affine:
     def __mul__(self, other: "Affine | ArrayLike") -> "Affine":
         if isinstance(other, Affine):
             return (self * other.value + other * self.value).at(self.value * other.value)
-        factor = np.asarray(other)
-        by_entry = factor[self.rows] if factor.ndim else factor
+        self, factor = self._spread(other), np.asarray(other)
+        by_entry = factor if factor.size == 1 else factor[self.rows]
         return self._with(self.value * factor, self.slopes * by_entry)
 
     def __truediv__(self, other: "Affine | ArrayLike") -> "Affine":
         if isinstance(other, Affine):
-            return self * (other * (-1 / other.value**2)).at(1 / other.value)
+            return self * other**-1
         return self * (1 / np.asarray(other))
+
+    def __rtruediv__(self, other: ArrayLike) -> "Affine":
+        return self**-1 * other
+
+    def __pow__(self, exponent: float) -> "Affine":
+        return (self * (exponent * self.value ** (exponent - 1.0))).at(
+            self.value ** (1.0 * exponent)
+        )
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __getitem__(self, which: np.ndarray) -> "Affine":
-        """Some of the rows, by a mask or by indices without repeats."""
-        value, place = self.value[which], np.full(len(self), -1)
-        place[which] = np.arange(len(value))
+    def __getitem__(self, which: Any) -> "Affine":
+        """Some of the rows, by a mask, a slice, indices or one index."""
+        chosen, place = np.atleast_1d(np.arange(len(self))[which]), np.full(len(self), -1)
+        place[chosen] = np.arange(len(chosen))
+        if np.count_nonzero(place >= 0) < len(chosen):  # A row is taken more than once.
+            entries = np.arange(len(self.rows))
+            by_row = sparse.csr_array(
+                (entries + 1, (self.rows, entries)), (len(self), len(entries))
+            )
+            taken = by_row[chosen].tocoo()
+            rows, keep = taken.row.astype(np.int64), taken.col
+            return Affine(self.value[chosen], rows, self.columns[keep], self.slopes[keep])
         rows = place[self.rows]
-        keep = rows >= 0
-        return Affine(value, rows[keep], self.columns[keep], self.slopes[keep])
+        own = rows >= 0
+        return Affine(self.value[chosen], rows[own], self.columns[own], self.slopes[own])
+
+    def _spread(self, other: "Affine | ArrayLike") -> "Affine":
+        """A single row, such as a total, once for each of `other`'s."""
+        size = np.size(other.value if isinstance(other, Affine) else other) if len(self) == 1 else 1
+        return self if size == 1 else self[np.zeros(size, np.int64)]
 
     def sum(self, groups: Ints | None = None, count: int | None = None) -> "Affine":
         """The sum of all rows, or one for each of the `groups` (R,) that the rows belong to."""

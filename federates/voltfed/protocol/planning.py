@@ -93,6 +93,10 @@ class OutlookReport(NamedTuple):
         parts = zip(shapes.items(), np.split(body, edges[:-1])[1:], strict=True)
         arrays = {name: part.reshape(shape) for (name, shape), part in parts}
         which = [whole(topic, "a store", k, devices) for k in arrays.pop("stores").tolist()]
+        if which != sorted(set(which)):
+            raise MessageError(f"{topic.key}: the stores must be in rising order")
+        if (arrays["efficiency"] <= 0).any():
+            raise MessageError(f"{topic.key}: an efficiency must be above 0")
         if (arrays["low"] > arrays["high"]).any():
             raise MessageError(f"{topic.key} has a minimum above its maximum")
         return cls(round, Outlook(step, stores=np.array(which, np.int64), **arrays))
