@@ -46,9 +46,9 @@ def test_the_schur_complement_and_the_solution(fronts, border, links):
 
         given, right = scale * np.cos(np.arange(len(front))), np.zeros(order.size)
         right[order.place] = given
-        factor.forward(right)
+        factor.forward(compiled.address(right))
         right[order.place[outer]] = np.linalg.solve(schur, right[order.place[outer]])
-        factor.backward(right)
+        factor.backward(compiled.address(right))
         assert right[order.place] == approx(np.linalg.solve(dense, given), abs=1e-11)
 
 
