@@ -13,9 +13,15 @@ import psutil
 from benchmarks.table import COLUMNS, Outcome, markdown
 from voltfed.errors import VoltfedError
 
-RATIOS = ("controllers", "rounds", "convergence", "ipopt", "scaling", "regions", "distopf")
+RATIOS = (
+    *("ipopt", "convergence", "distopf", "day_ahead", "scaling", "reading", "regions"),
+    *("startup", "exchanges", "long_run", "controllers", "rounds"),
+)
 """Modules with a ``measure(quick) -> Outcome``. They run by default."""
-SCRIPTS = ("soak", "year", "links", "week")
+SCRIPTS = (
+    *("optimality", "taps", "week", "forecasts", "vehicles", "fidelity", "bridge", "feeders"),
+    *("meters", "soak", "year", "links"),
+)
 """Long runs that print their own results, each in a process of its own."""
 
 

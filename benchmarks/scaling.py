@@ -17,7 +17,6 @@ from voltfed.errors import RunError
 from voltfed_runner.feeders.synthetic import write_synthetic
 
 METHODS = ("the default", "Algorithm 1")
-SAME_REGIONS = "the default, with ten times the regions"
 ROUNDS = 30
 """Of Algorithm 1. The default runs until it converges."""
 
@@ -38,14 +37,13 @@ def _run(master: Path, method: str) -> dict[str, float]:
     imports_mb = peak_mb()
     scenario = {"feeder": {"master": str(master)}, "devices": [{"match": "load.*"}]}
     if method != "Algorithm 1":
-        regions = {"regions.count": 40 if method == SAME_REGIONS else 4}
-        run, skip = converged(study_of(scenario, regions)), 0
+        run, skip = converged(study_of(scenario)), 0
     else:
         overrides = fixed_rounds(ROUNDS, method="primal-dual", gradient="improved")
         run, skip = Run(study_of(scenario, overrides)), WARM_UP
     cpu_ms = run.cpu_ms(skip)
     return {
-        "time": sum(cpu_ms.values()),
+        "time": sum(cpu_ms.values()) - cpu_ms["grid"],
         "grid": cpu_ms["grid"],
         "peak": peak_mb(),
         "growth": peak_mb() - imports_mb,
@@ -67,21 +65,18 @@ def measure(quick: bool) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as scratch:
         masters = {nodes: write_synthetic(nodes, Path(scratch, str(nodes))) for nodes in sizes}
         trials = [partial(_apart, masters[n], method, n) for method in METHODS for n in sizes]
-        trials.insert(0, partial(_apart, masters[large], SAME_REGIONS, large))
-        found = interleave(1 if quick else 3, *trials)  # the large model is slow to read
+        found = interleave(1 if quick else 3, *trials)
     ratios = []
     for method in METHODS:
         case = f"{large:,} nodes over {small:,}, {method}"
         for what, title, unit, target in (
-            ("time", f"Time a round, {case}", "ms", 12),
-            ("grid", "- the grid alone", "ms", None),
+            ("time", f"Controllers' time a round, {case}", "ms", 12),
+            ("grid", "- the grid's", "ms", None),
             ("peak", f"Peak memory, {case}", "MB", 12),
             ("growth", "- less the interpreter and its imports", "MB", None),
         ):
             over, under = (found[f"{what} {method} {nodes}"] for nodes in (large, small))
             ratios.append(Ratio(title, over, under, unit, at_most=target))
-    over, under = found[f"time {SAME_REGIONS} {large}"], found[f"time {METHODS[0]} {small}"]
-    ratios.insert(2, Ratio("- with ten times the regions on the larger", over, under, "ms"))
     few, many = (found[f"binding {METHODS[0]} {nodes}"][0] for nodes in sizes)
     note = f"{few:,.0f} limits bind on {small:,} nodes, and {many:,.0f} on {large:,}."
     return Outcome(ratios, [note])

@@ -167,7 +167,7 @@ class AreaModel:
             change=abs(first.excess - before).max(initial=0),
             relief=(before - np.maximum(first.excess, 0)).max(initial=0),
             unreliable=unreliable,
-            excused=newly.any(),
+            excused=bool(newly.any()),
             branch=1 / first_fraction(keys_of(self._area.stepped), state.positions, pose.whole),
             device_cost=first.device_cost,
             network_cost=first.network_cost,

@@ -187,15 +187,8 @@ class Horizon:
         away, price = period.p_kw[stores] - self.plan.p_kw[0], NEED * pose.marginal
         programme.minimise_sizes("plan", away / size, price * size)
         if self._next_positions is not None and self._area.stepped:
-            costs = (
-                np.array([each.move_cost for each in self._area.stepped]) / self._settings.step_h
-            )
-            pay_for_moves(
-                programme,
-                "later moves",
-                period.positions - self._next_positions,
-                move_prices,
-            )
+            later = period.positions - self._next_positions
+            pay_for_moves(programme, "later moves", later, move_prices)
 
     def moves_to_come(self, positions: Floats, prices: Floats) -> float:
         return (

@@ -78,7 +78,7 @@ class Situation:
             self._horizon = Horizon(self._area, self._settings) if self._area.plans_ahead else None
         else:
             restated = before is not conditions and not np.array_equal(
-                *map(self._demand, (before, conditions))
+                self._demand(before), self._demand(conditions)
             )
         stamps = Summary(
             -measurement.round, measurement.applied_round, conditions.round, restated,
