@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from voltfed.control.compiled import warm_up
+from voltfed.control.kernels.compiled import warm_up
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.parties.hub import Hub
 from voltfed.parties.records import RoundRecord

@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from voltfed.control.settings import OUTSIDE_PU
 from voltfed.errors import InputError
 from voltfed.network.monitors import DEAD_PU
 from voltfed.opendss.diagnosis import fault_in_model
+from voltfed.problem.limits.voltage import OUTSIDE_PU
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import Study
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from voltfed.control import compiled
-from voltfed.control.sparse.factor import Factor, Order
+from voltfed.control.interior.factor import Factor, Order
+from voltfed.control.kernels import compiled
 
 
 def saddle(seed, fronts, links):

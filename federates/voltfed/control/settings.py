@@ -6,7 +6,6 @@ from voltfed.control.exact import ExactCentral, ExactRegion
 from voltfed.control.gradient import CentralGradient, RegionGradient
 from voltfed.control.linear import LinearCentral, LinearRegion
 from voltfed.network.area import Area
-from voltfed.problem.limits.voltage import OUTSIDE_PU  # noqa: F401
 
 
 @dataclass(frozen=True)

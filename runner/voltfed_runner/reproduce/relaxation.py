@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
-from voltfed.control.settings import OUTSIDE_PU
 from voltfed.errors import RunError
+from voltfed.problem.limits.voltage import OUTSIDE_PU
 from voltfed_runner.reproduce.branch_flow import BranchFlow
 from voltfed_runner.reproduce.dense import wye_incidence
 from voltfed_runner.reproduce.runs import replay

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from voltfed.arrays import Checkpoint, Floats, Ints
-from voltfed.control.settings import OUTSIDE_PU
 from voltfed.errors import RunError
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
+from voltfed.problem.limits.voltage import OUTSIDE_PU
 from voltfed.protocol.party import Packet, Party
 from voltfed.transport.in_process import run_in_process
 from voltfed_runner.feeders.bundled import bundled_scenarios
@@ -130,13 +130,13 @@ class Runs:
         return self._done[key]
 
     def optimum(self, case: Case, gradient: str = "exact") -> Run:
-        """Newton's answer. With an inexact gradient, it is where primal-dual comes to rest."""
+        """The optimiser's answer. With an inexact gradient, primal-dual comes to rest there."""
         key = (case, gradient)
         if key not in self._done:
-            self.say(f"  {case.title}: Newton, {gradient} gradient")
+            self.say(f"  {case.title}: newton, {gradient} gradient")
             run = Run(case.study({"control": {"method": "newton", "gradient": gradient}}))
             if run.status != "converged":
-                raise RunError(f"{case.title}: Newton with the {gradient} gradient: {run.status}")
+                raise RunError(f"{case.title}: newton with the {gradient} gradient: {run.status}")
             self._done[key] = run
         return self._done[key]
 

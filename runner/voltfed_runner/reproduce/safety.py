@@ -105,7 +105,7 @@ def sources(runs: Runs) -> Section:
         "Gradient against voltage source",
         f"Primal-dual for {runs.rounds:,} rounds with the paper's step sizes, with each gradient "
         "acting on the lossless model's voltages and on measured ones. The voltages shown are "
-        "OpenDSS's. The optimum is from Newton's method with the exact gradient.",
+        "OpenDSS's. The optimum is from the optimiser with the exact gradient.",
         "its two controls differ in both the gradient and the voltages, and it credits the "
         "gradient with the safety.",
     )

@@ -75,7 +75,7 @@ def theorem(runs: Runs) -> Section:
         "IEEE 123, with measured voltages and the paper's step sizes. A gradient's error is the "
         "spectral norm of its difference from the exact Jacobian, over that of the Jacobian. "
         "Distances are Euclidean, over all kW and kvar. The rest point, where primal-dual would "
-        "stop, is found by Newton's method with the same gradient. An observed rate is the factor "
+        "stop, is found by the optimiser with the same gradient. An observed rate is the factor "
         "a round by which the distance to that point shrinks. The theorem's rate is taken at the "
         "optimum, with the epsilon that makes it least.",
         "primal-dual contracts at a rate below 1 to a neighbourhood of the optimum, whose size is "

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
-from voltfed.control.compiled import address, compiled
-from voltfed.control.interior import discs, inequalities
+from voltfed.control.kernels import discs, inequalities
+from voltfed.control.kernels.compiled import address, compiled
 from voltfed.problem.affine import Affine
 from voltfed.problem.programme import pairs
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
-from voltfed.control.compiled import address, compiled
 from voltfed.control.interior.cones import Cones
-from voltfed.control.sparse import kernels
-from voltfed.control.sparse.factor import Factor, Order
+from voltfed.control.interior.factor import Factor, Order
+from voltfed.control.kernels import sparse
+from voltfed.control.kernels.compiled import address, compiled
 from voltfed.problem.affine import Affine, sums
 from voltfed.problem.programme import BORDER, Constraints, Programme
 
@@ -198,7 +198,7 @@ class Share:
         at, values, right, totals = self._at, self.factor.values, self._rights[0], self._totals
         values[:] = self._base
         self._rights.fill(0)
-        compiled(kernels.multiply)(*self._product)
+        compiled(sparse.multiply)(*self._product)
         totals[:] = 0, self._constant + self._x @ right / 2 + self._x @ self._vector, 0
         right += self._vector
         for cones, places in zip(self._cones, at.places, strict=True):

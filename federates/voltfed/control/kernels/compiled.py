@@ -19,12 +19,11 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.cache import cache_dir
-from voltfed.control.interior import discs, inequalities
-from voltfed.control.sparse import kernels
+from voltfed.control.kernels import discs, inequalities, sparse
 
 KERNELS: tuple[Callable[..., int], ...] = (
-    *(kernels.analyse, kernels.locate, kernels.multiply),
-    *(kernels.eliminate, kernels.forward, kernels.backward),
+    *(sparse.analyse, sparse.locate, sparse.multiply),
+    *(sparse.eliminate, sparse.forward, sparse.backward),
     *(
         inequalities.linearise_rows,
         inequalities.direct_rows,
@@ -67,7 +66,7 @@ def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
     machine = target.create_target_machine(cpu, features, opt=3, jit=True)
     sources = [
         Path(str(file)).read_bytes()
-        for file in (kernels.__file__, inequalities.__file__, discs.__file__, __file__)
+        for file in (sparse.__file__, inequalities.__file__, discs.__file__, __file__)
     ]
     identity = repr((sources, cpu, features, machine.triple, llvm.llvm_version_info))
     path = cache_dir() / f"kernels-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"

@@ -10,8 +10,8 @@ Its determinant -(h e + y^2) cannot cancel, however stiff the branch or however 
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
-from voltfed.control.compiled import address, compiled
-from voltfed.control.sparse import kernels
+from voltfed.control.kernels import sparse
+from voltfed.control.kernels.compiled import address, compiled
 
 
 class Order:
@@ -52,7 +52,7 @@ class Factor:
         while crowded:
             index = np.empty(max(4 * len(index), 4 * size), np.int64)
             scratch = [np.full(length, -1) for length in (fronts, len(rows) + fronts, size)]
-            crowded = compiled(kernels.analyse)(
+            crowded = compiled(sparse.analyse)(
                 fronts, address(first), address(front_of), len(rows), address(rows),
                 address(columns), len(index), *map(address, (start, index, *scratch)),
             )  # fmt: skip
@@ -60,7 +60,7 @@ class Factor:
         offset = np.append(0, np.cumsum(widths * counts))
         places = np.empty(len(rows), np.int64)
         shape = [address(part) for part in (first, front_of, start, index, offset)]
-        compiled(kernels.locate)(*shape, len(rows), *map(address, (rows, columns, places)))
+        compiled(sparse.locate)(*shape, len(rows), *map(address, (rows, columns, places)))
 
         self.places: Ints = places[:entries]
         """Of each entry in `values`."""
@@ -74,9 +74,9 @@ class Factor:
         numbers = address(self.values), address(inverse)
         self._eliminate = order.inner_fronts, *shape, *numbers, address(work), address(spot)
         self._solve = order.inner_fronts, shape[0], *shape[2:], *numbers
-        self._forward, self._backward = compiled(kernels.forward), compiled(kernels.backward)
+        self._forward, self._backward = compiled(sparse.forward), compiled(sparse.backward)
 
-        self._eliminate_kernel = compiled(kernels.eliminate)
+        self._eliminate_kernel = compiled(sparse.eliminate)
 
         number = np.full(size, -1)
         number[order.place[order.border]] = np.arange(len(order.border))

@@ -1,1 +1,0 @@
-"""A sparse symmetric factorisation that stops at an area's border."""
