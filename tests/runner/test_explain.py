@@ -1,10 +1,13 @@
 """Each cause of infeasibility is named, and the cure that the message offers works."""
 
 import shlex
+from dataclasses import replace
 
 import pytest
 
+from harness import simulate
 from voltfed_runner import run
+from voltfed_runner.explain.causes import find_causes
 from voltfed_runner.results.summary_text import describe
 from voltfed_runner.scenario.loading import parse_overrides
 
@@ -72,6 +75,16 @@ def test_each_cause_of_a_voltage_and_its_cures(holder, tmp_path):
     for index in range(len(explanation["cures"])):
         cured = only_cure(scenario, results, index)
         assert (cured.status, cured.summary["within_limits"]) == ("converged", True)
+
+
+def test_loads_that_have_not_moved_are_not_called_spent():
+    log = simulate("ieee13", limits__v_min=0.85)
+    record = replace(log.last, v_limits_pu=(0.95, 1.05), setpoints=log.last.bounds[0])
+    record = replace(record, preferred=record.setpoints)
+    (cause,) = find_causes(log.info, record)
+    assert (cause.name, cause.holder) == ("611.3", "other limit")
+    (cause,) = find_causes(log.info, replace(record, setpoints=record.bounds[1]))
+    assert cause.holder == "devices at bounds"
 
 
 @pytest.mark.parametrize("kind", OTHER_LIMITS)

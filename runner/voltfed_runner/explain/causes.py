@@ -54,8 +54,13 @@ class _Finder:
         near = np.minimum(record.setpoints - low, high - record.setpoints) <= AT_BOUND * room
         moved = abs(record.setpoints - record.preferred) > AT_BOUND * room
         at_rating = (kva >= (1 - AT_BOUND) * info.device_kva) & moved.any(axis=1)
-        spent = (near & moved).any(axis=1) | (near & (room > 0)).all(axis=1)
-        self._at_bound: Bools = self._movable & (spent | at_rating)
+        self._spent: Bools = self._movable & ((near & moved).any(axis=1) | at_rating)
+        """The devices that have moved as far as a bound."""
+        self._stuck: dict[int, Bools] = {
+            sign: np.asarray((abs(record.setpoints - bound) <= AT_BOUND * room).all(axis=1))
+            for sign, bound in ((-1, high), (1, low))
+        }
+        """Those that can inject no more against a low voltage (-1), or no less against a high."""
 
     def voltages(self) -> Iterator[Cause]:
         v_pu = self._record.v_pu
@@ -88,7 +93,7 @@ class _Finder:
             return *_describe(nearest), regulators
         # Devices are nearby if they lie below the point where half of the zone's change is made.
         halfway = np.flatnonzero(beyond >= min((start + beyond[-1]) / 2, beyond[-1]))[0]
-        return *self._devices_below(path[::-1][halfway]), regulators
+        return *self._devices_below(path[::-1][halfway], self._stuck[sign]), regulators
 
     def _feeding(self, regulators: tuple[Regulator, ...], node: int) -> Regulator:
         """Of a bank, the one on the node's phase."""
@@ -111,13 +116,14 @@ class _Finder:
             text = _opening(kind, name, value, bound, rows.units[row], int(failing.sum())) + why
             yield Cause(kind, name, value, bound, holder, text)
 
-    def _devices_below(self, bus: int) -> tuple[Holder, str]:
+    def _devices_below(self, bus: int, stuck: Bools | bool = False) -> tuple[Holder, str]:
         info = self._info
         below = self._movable & (info.device_bus >= bus) & (info.device_bus < self._end[bus])
         where = f"at or below bus {info.buses[bus]}" if bus else "on the feeder"
         if not below.any():
             return Holder.NO_DEVICE, f"No device {where} can move."
-        spent, total = np.flatnonzero(below & self._at_bound), count(int(below.sum()), "device")
+        spent = np.flatnonzero(below & (self._spent | stuck))
+        total = count(int(below.sum()), "device")
         if spent.size:
             verb = "is at its" if len(spent) == 1 else "are at their"
             text = f"{len(spent):,} of the {total} {where} {verb} bounds"
