@@ -16,7 +16,7 @@ def test_every_property_of_the_engine_is_drawn_or_left_out_for_a_reason(kind):
 
 def test_a_sample_in_every_mode_with_and_without_control(tmp_path):
     found = {}
-    for seed in (*range(12), 57, 140, 263, 465, 1199, 1499, 2443):
+    for seed in (*range(12), 57, 140, 263, 465, 1199, 1499, 2443, 3320):
         with suppress(NoReferenceError):
             found[seed] = compare(seed, tmp_path)
     assert sum(not np.isnan(gaps.replayed_pu) for gaps in found.values()) >= 14

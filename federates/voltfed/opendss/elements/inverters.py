@@ -37,10 +37,11 @@ class Inverters(Group):
         keys = ("VarFollowInverter", "WattPriority", "PFPriority")
         own: dict[str, Any] = {key: self.get(key).astype(np.int32) for key in keys}
         own |= {key: self.get(key) for key in ("pctPMinNoVars", "pctPMinkvarMax")}
+        limits = {key: self.get(key) for key in ("kvarMax", "kvarMaxAbs")}
         which = self._by_kvar & np.any(list(own.values()), axis=0)
-        self.edit(which, **dict.fromkeys(own, 0))
+        self.edit(which, **dict.fromkeys(own, 0), kvarMax=self._kva, kvarMaxAbs=self._kva)
         q_kvar = self.get("kvar")
-        self.edit(which, **own)
+        self.edit(which, **own, **limits)
         return q_kvar
 
     def rate(self, ratings: Ratings) -> None:
