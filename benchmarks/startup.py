@@ -48,7 +48,7 @@ def command_seconds(source: Path, arguments: list[str], out: Path) -> float:
     return time.perf_counter() - start
 
 
-def _master() -> Path:
+def master_8500() -> Path:
     for folder in (fetched_dir(), ROOT.parent / "shared" / "feeders"):
         if (master := folder / MASTERS["ieee8500"]).is_file():
             return master
@@ -56,7 +56,7 @@ def _master() -> Path:
 
 
 def measure(quick: bool, master: Path | None = None) -> Outcome:
-    model = str(master or _master())
+    model = str(master or master_8500())
     cases = {
         "The whole command on the 8500-node feeder, now over voltfed 0.1.0": ([model], 0.5),
         "- with limits that can be met: v_max = 1.06": ([model, "--set=limits.v_max=1.06"], None),

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.startup import _master
+from benchmarks.startup import master_8500
 from voltfed.opendss.loading import load_model
 from voltfed_runner import run
 from voltfed_runner.feeders.bundled import bundled_scenarios
@@ -58,7 +58,7 @@ def main() -> None:
     parser.add_argument("--vehicles", type=int, default=500)
     parser.add_argument("--step", default="1h")
     parser.add_argument("--regions", type=int, default=4)
-    options, master = parser.parse_args(), _master()
+    options, master = parser.parse_args(), master_8500()
     with tempfile.TemporaryDirectory(prefix="voltfed-") as folder:
         write_sessions(sessions := Path(folder) / "sessions.csv", master, options.vehicles)
         scenario = scenario_of(master, sessions, options.step, options.regions)

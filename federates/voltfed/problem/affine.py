@@ -86,7 +86,7 @@ class Affine:
     def __add__(self, other: "Affine | ArrayLike") -> "Affine":
         self = self._spread(other)
         if not isinstance(other, Affine):
-            return self.at(self.value + other)
+            return Affine(self.value + other, self.rows, self.columns, self.slopes)
         other = other._spread(self)
         return Affine(
             self.value + other.value,
@@ -106,7 +106,7 @@ class Affine:
             return (self * other.value + other * self.value).at(self.value * other.value)
         self, factor = self._spread(other), np.asarray(other)
         by_entry = factor if factor.size == 1 else factor[self.rows]
-        return self._with(self.value * factor, self.slopes * by_entry)
+        return Affine(self.value * factor, self.rows, self.columns, self.slopes * by_entry)
 
     def __truediv__(self, other: "Affine | ArrayLike") -> "Affine":
         if isinstance(other, Affine):
@@ -141,7 +141,9 @@ class Affine:
 
     def _spread(self, other: "Affine | ArrayLike") -> "Affine":
         """A single row, such as a total, once for each of `other`'s."""
-        size = np.size(other.value if isinstance(other, Affine) else other) if len(self) == 1 else 1
+        if self.value.size != 1:
+            return self
+        size = np.size(other.value if isinstance(other, Affine) else other)
         return self if size == 1 else self[np.zeros(size, np.int64)]
 
     def sum(self, groups: Ints | None = None, count: int | None = None) -> "Affine":

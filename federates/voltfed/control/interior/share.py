@@ -176,10 +176,9 @@ class Share:
             )
             for layout, old in zip(*saved, strict=True):
                 for label in layout.keys() & self._layout[k].keys():
+                    then = layout[label]
                     for time, part in self._layout[k][label].items():
-                        source = layout[label][
-                            min(layout[label], key=lambda then: abs(then - time))
-                        ]
+                        source = then.get(time) or then[min(then, key=lambda t: abs(t - time))]
                         if source.stop - source.start == part.stop - part.start:
                             cone.state[:, part] = old[:, source]
 

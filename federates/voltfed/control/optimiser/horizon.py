@@ -4,6 +4,7 @@ A future period needs no power flow of the grid. It is linearised where the last
 its imbalance on the right-hand side, so that each plan is also a Newton step on its power flow.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -68,7 +69,7 @@ class Horizon:
             raise MessageError(f"grid/{self._area.name}/outlook did not arrive")
         if now.outlook is not self._given:
             self._take(now.outlook)
-        outlook, periods = self._outlook, []
+        outlook, periods, known = self._outlook, [], sorted(self._states)
         for t, end in enumerate(self.ends):
             conditions = (
                 now
@@ -85,10 +86,8 @@ class Horizon:
                 )
             )
             state = None
-            if self._states:
-                state = self._states[
-                    min(self._states, key=lambda then: (then < end, abs(then - end)))
-                ]
+            if known:
+                state = self._states[known[min(bisect_left(known, end), len(known) - 1)]]
             elif t:
                 state = measured._replace(setpoints=outlook.preferred[t])
             periods.append(period(conditions, state, float(self._lengths[t])))
@@ -137,12 +136,7 @@ class Horizon:
         for end, period in zip(self.ends, periods, strict=True) if self._area.stepped else ():
             programme.time = end
             between(programme, "position", period.positions, *now.position_range)
-            pay_for_moves(
-                programme,
-                "moves",
-                period.positions - before,
-                move_prices,
-            )
+            pay_for_moves(programme, "moves", period.positions - before, move_prices)
             before = period.positions
         self._peak = None
         if len(self.terms(periods[0])) < len(periods[0].terms):
