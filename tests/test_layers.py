@@ -26,7 +26,8 @@ def test_every_imported_package_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
     lines = [*project["dependencies"], *extras["oedisi"], *extras["sdp"]]
-    declared = {re.match(r"\w+", line)[0] for line in lines}
+    declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in lines}
+    declared.add("dss")  # What dss-python is imported as.
     used = set(imported_packages()) - {"voltfed", "voltfed_runner"}
     assert used - declared == set()
 

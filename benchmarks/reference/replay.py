@@ -64,8 +64,9 @@ def _command(engine: Engine, device: Device, kva: complex) -> None:
         share = max(100 * p_kw / engine.number(name, "pmpp"), 0.0)
         engine.dss(f"edit {name} %pmpp={share} kvar={q_kvar}")
     elif device.store:
-        idle = abs(p_kw + device.store.idling_kw) < 1e-6
-        engine.dss(f"edit {name} dispmode=external kw={0 if idle else p_kw} kvar={q_kvar}")
+        # To the engine, kw=0 means to idle and draw the idling losses, and not to deliver nothing.
+        p_kw = 0 if abs(p_kw + device.store.idling_kw) < 1e-6 else p_kw or 1e-9
+        engine.dss(f"edit {name} dispmode=external kw={p_kw} kvar={q_kvar}")
     else:
         engine.dss(f"edit {name} model=1 status=fixed kw={p_kw} kvar={q_kvar}")
 

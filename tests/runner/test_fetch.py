@@ -137,7 +137,7 @@ def test_the_pinned_checksums_are_those_of_the_reference_files():
 def test_list_says_what_is_here():
     output = CliRunner().invoke(app, ["list"]).stdout
     rows = dict(row.split(maxsplit=1) for row in output.splitlines())
-    assert list(rows) == ["ieee13", "ieee37", "ieee123", "ieee8500", "ckt7", "feeder4518"]
+    assert " ".join(rows) == "ieee13 street ieee37 ieee123 ieee8500 ckt7 feeder4518"
     assert rows["ieee123"].endswith("master.dss")
     assert "voltfed feeders fetch" in rows["feeder4518"]
 

@@ -135,6 +135,7 @@ def test_the_schema_takes_the_shipped_scenarios_and_refuses_mistakes():
     jsonschema.Draft202012Validator.check_schema(schema)
     validator = jsonschema.Draft202012Validator(schema)
     paths = [*ROOT.glob("configs/*.toml"), *ROOT.glob("examples/*/*.toml")]
+    paths.remove(ROOT / "examples/pydss/simulation.toml")  # PyDSS's own settings
     assert len(paths) > 10
     for path in paths:
         validator.validate(tomllib.loads(path.read_text(encoding="utf-8")))

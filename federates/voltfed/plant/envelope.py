@@ -10,6 +10,9 @@ from voltfed.arrays import Bools, Floats
 from voltfed.network.devices import DeviceState
 from voltfed.opendss.elements.group import Ratings
 
+_SLIGHT = 1e-5
+"""Of a store's rating: about what the optimiser's barrier leaves of a power that should be 0."""
+
 
 class Fleet(Protocol):
     """The devices' feasible sets and costs, as the problem defines them."""
@@ -60,6 +63,7 @@ class Envelope:
         kinds = np.array([name.partition(".")[0] for name in names], str)
         self._is_load, self._is_pv = kinds == "load", kinds == "pvsystem"
         self._is_storage = kinds == "storage"
+        self._stores = np.flatnonzero(self._is_storage)
         self._fraction = np.array([a.min_fraction for a in allowed])
         self._final_charge = np.array([a.final_charge or 0.0 for a in allowed])
         self.wear_price = np.array([a.wear for a in allowed], float)
@@ -126,6 +130,16 @@ class Envelope:
             spare_kw = (self.energy_kwh[own] - least_kwh) / hours
             gain = np.where(spare_kw > 0, unit.discharge_efficiency, 1 / unit.charge_efficiency)
             high[own, 0] = np.clip(spare_kw * gain - unit.idling_kw, low[own, 0], high[own, 0])
+
+    def nearest(self, fleet: Fleet, asked: Floats) -> Floats:
+        """The nearest powers that `fleet` allows. A store that is asked for next to nothing gives
+        nothing: when full, the engine takes the slightest charging as an order to idle."""
+        powers, own = fleet.project(asked), self._stores
+        if own.size:
+            p_kw, slight_kw = powers[own, 0], _SLIGHT * self.ratings.kw[own]
+            none = (p_kw < 0) & (p_kw > -slight_kw) & (fleet.state.high[own, 0] >= 0)
+            powers[own[none], 0] = 0
+        return powers
 
     def fleet(self, preferred: Floats, low: Floats, high: Floats) -> Fleet:
         """The devices within these bounds, each preferring the nearest that it can do."""

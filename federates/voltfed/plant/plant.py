@@ -268,7 +268,7 @@ class Plant:
         self._is_answer = True
 
     def _settle(self, setpoints: Floats) -> None:
-        self.setpoints = self.fleet.project(setpoints)
+        self.setpoints = self.envelope.nearest(self.fleet, setpoints)
         self._reading = Reading(self.nominal, self.setpoints, self.setpoints)
         self._deviation = self.setpoints - self.fleet.state.preferred
         self._is_answer = False
