@@ -81,9 +81,12 @@ class DirectFrames:
 
     def greet(self) -> None:
         """In initializing mode: check that each neighbour does the same, and say when we start."""
+        patience_s = self._watchdog.network.silence_s
         for name in self.neighbours:
-            answer = self._node.ask(name, f"tag/{_TAG}", self._watchdog.network.silence_s)
-            if isinstance(answer, dict):  # HELICS's error: it knows no such federate
+            answer = self._node.ask(name, f"tag/{_TAG}", patience_s)
+            if isinstance(answer, dict):  # HELICS's error
+                if name in (self._node.names("federates", patience_s) or {name}):
+                    continue  # The federation has just failed, and the next call will say why.
                 raise RunError(f"{name} is missing: no federate has joined under that name")
             if answer not in (_DIRECT, None):  # the watchdog names one that is silent
                 raise RunError(
