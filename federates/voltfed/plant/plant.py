@@ -16,6 +16,7 @@ from voltfed.opendss.notices import some_of
 from voltfed.opendss.stepping import Changer, find_changers, move, tabulate
 from voltfed.plant.demand import Demand
 from voltfed.plant.envelope import Envelope, tightened
+from voltfed.plant.islands import cut_off
 from voltfed.plant.orders import Schedule
 from voltfed.plant.positions import Positions, Wear
 from voltfed.plant.readback import ReadBack, Reading
@@ -90,6 +91,10 @@ class Plant:
         self._vehicles = np.array(
             [self._index[n] for n in vehicles.elements] if vehicles else [], int
         )
+        self._dropped: Bools = np.zeros(len(circuit.names), bool)
+        self._cut_off = self._dropped.copy()
+        self._closed: dict[str, bool] = {}
+        """The branches that events have switched."""
         self._told: Bools = np.zeros(len(circuit.names), bool)
         """The elements that no longer follow the engine alone."""
         self._deviation: Floats = np.zeros((len(devices), 2))
@@ -212,14 +217,27 @@ class Plant:
             if event.action == "scale":
                 self.demand.scale[which] = event.value
             else:
-                self.demand.online[which] = event.action == "restore"
-                circuit.connect(which, event.action == "restore")
+                self._dropped[which] = event.action == "drop"
+                self._connect()
         else:
             for name in event.elements:
                 if event.action == "tap":
                     circuit.switchgear.set_tap(name, event.value)
                 else:
                     circuit.switchgear.switch(name, closed=event.action == "close")
+                    self._closed[name] = event.action == "close"
+            if event.action != "tap":
+                self._cut_off = cut_off(circuit.feeder, self._closed)
+                self._connect()
+
+    def _connect(self) -> None:
+        """An element that is cut off from every source trips, as a real inverter does. Left in,
+        constant powers on a dead section make the engine's iteration diverge."""
+        online = ~(self._dropped | self._cut_off)
+        for state in (False, True):
+            if (which := np.flatnonzero((online == state) & (online != self.demand.online))).size:
+                self.demand.online[which] = state
+                self.circuit.connect(which.tolist(), state)
 
     def refresh(self) -> None:
         """Ask for nominal powers and device bounds anew. Call it after changing `demand`."""
