@@ -88,6 +88,9 @@ def run(
     in_process: Annotated[bool, typer.Option("--in-process", help="Run with no broker.")] = False,
     force: Force = False,
     resume: Resume = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Show each iteration of the optimiser.")
+    ] = False,
 ) -> None:
     """Run a scenario, and write its results and report."""
     from voltfed_runner.progress import ProgressLine
@@ -102,8 +105,15 @@ def run(
     for note in [*system.notes, *([] if in_process else _other_hosts(system, folder))]:
         typer.echo(note)
     line.steps = system.scenario.time.steps if system.scenario.time else None
+    if verbose:
+        from voltfed_runner.results.folder import ITERATIONS
+
+        line.follow_iterations(folder / ITERATIONS)
     with line.shown():
-        api.execute(system, folder, on_progress=line.round, on_delay=line.waiting, **mode)
+        try:
+            api.execute(system, folder, on_progress=line.round, on_delay=line.waiting, **mode)
+        finally:
+            line.print_iterations()
     raise typer.Exit(_conclude(system, folder))
 
 

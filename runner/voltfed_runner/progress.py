@@ -1,8 +1,10 @@
 """A run's progress on the terminal."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from time import monotonic
 
 from rich.console import Console
@@ -34,6 +36,31 @@ class ProgressLine:
         self._task = self._bar.add_task(self._text, total=None)
         self._interval_s = _LIVE_INTERVAL_S if console.is_terminal else _LOG_INTERVAL_S
         self._due = 0.0
+        self._iterations: Path | None = None
+        self._iterations_read = 0
+
+    def follow_iterations(self, path: Path) -> None:
+        """Also print each row that the run adds to this file of iterations, wherever it runs."""
+        self._iterations = path
+        self._iterations_read = path.stat().st_size if path.exists() else 0
+
+    def print_iterations(self) -> None:
+        if self._iterations is None or not self._iterations.exists():
+            return
+        with self._iterations.open("rb") as file:
+            # A resumed run first cuts the file back to its checkpoint.
+            start = file.seek(min(self._iterations_read, file.seek(0, os.SEEK_END)))
+            text, newline, _ = file.read().rpartition(b"\n")
+        self._iterations_read = start + len(text + newline)
+        for row in text.decode().splitlines():
+            round, *cells = row.split(",")
+            if round.isdigit() and len(cells) == 6:
+                is_planning, residual, barrier, gap, cost, _ = (float(x or "nan") for x in cells)
+                self._console.out(
+                    f"round {round}, {'planning' if is_planning else 'tracking'}: residual "
+                    f"{residual:.1e}, barrier {barrier:.1e}, gap {gap:.1e}, cost {cost:.7g}",
+                    highlight=False,
+                )
 
     @contextmanager
     def shown(self) -> Iterator[None]:
@@ -72,6 +99,7 @@ class ProgressLine:
             self._show(text)
 
     def round(self, round: int, step: int, v_min: float, v_max: float, cost: float) -> None:
+        self.print_iterations()
         if not self._is_due():
             return
         place = f"step {step + 1:,} of {self.steps:,}, " if self.steps else ""

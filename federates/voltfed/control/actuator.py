@@ -14,7 +14,7 @@ class Command(NamedTuple):
 
 
 class Actuator:
-    """Sends a command once a round until a measurement acknowledges it."""
+    """Sends a command at once, and again in each round until a measurement acknowledges it."""
 
     def __init__(self) -> None:
         self._command: Command | None = None
@@ -22,23 +22,18 @@ class Actuator:
         self._last_round = 0
 
     def ask(self, command: Command) -> None:
-        self._command, self._first_round = command, None
+        self._command, self._first_round, self._last_round = command, None, 0
 
-    def shown_by(self, measurement: Measurement | None, earliest: int) -> bool:
-        """Whether `measurement` is from round `earliest` or later, and shows all that was asked."""
-        if measurement is None:
-            return False
+    def is_shown_by(self, measurement: Measurement) -> bool:
+        """Whether `measurement` shows all that was asked."""
         if self._first_round is not None and measurement.acknowledged >= self._first_round:
             self._command = self._first_round = None
-        return self._command is None and measurement.round >= earliest
+        return self._command is None
 
-    def due(self, round: int, measurement: Measurement | None) -> tuple[Floats, Floats] | None:
+    def due(self, round: int, measurement: Measurement) -> tuple[Floats, Floats] | None:
         """The set-points (D, 2) and the positions to send now, if any."""
-        self.shown_by(measurement, 0)
-        if self._command is None or measurement is None or round == self._last_round:
+        if self.is_shown_by(measurement) or self._command is None or round == self._last_round:
             return None
         self._first_round, self._last_round = self._first_round or round, round
-        fleet = measurement.conditions.fleet
-        return fleet.project(
-            fleet.state.preferred + self._command.deviation
-        ), self._command.positions
+        fleet, (deviation, positions) = measurement.conditions.fleet, self._command
+        return fleet.project(fleet.state.preferred + deviation), positions

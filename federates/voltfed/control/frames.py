@@ -20,32 +20,27 @@ PARENT = -1
 
 
 class Kind(IntEnum):
-    """What a frame asks for or answers."""
-
-    DECIDE = 0
-    POSE = 1
-    START = 2
-    PREDICT = 3
-    CORRECT = 4
-    ADVANCE = 5
-    ALONE = 6
+    REQUEST = 0
+    """The default optimiser's, down the tree."""
+    REPORT = 1
+    """Its answer."""
     COUPLING = 7
-    FINISH = 8
+    """Primal-dual's, in either direction."""
 
 
-_KINDS = sorted(Kind)
+_KINDS = {kind.value: kind for kind in Kind}
 
 
 class Frame(NamedTuple):
     kind: Kind
     number: int
-    """Rises with each new request; an answer repeats its request's."""
+    """Rises from each frame on a link to the next."""
     parts: Sequence[ArrayLike] = ()
     origin: str = "a controller"
 
     @classmethod
     def received(cls, kind: int, number: int, parts: Sequence[ArrayLike], origin: str) -> "Frame":
-        if kind >= len(_KINDS):
+        if kind not in _KINDS:
             raise MessageError(f"{origin}: kind cannot be {kind}")
         return cls(_KINDS[kind], number, parts, origin)
 
@@ -67,7 +62,7 @@ class Frame(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What a plan has found, for the results alone."""
+    """What the optimiser has found, for the results alone."""
 
     prices: Floats
     """(M, 2) of a kW and a kvar drawn at each limited voltage."""
@@ -75,6 +70,18 @@ class Record(NamedTuple):
     """Of the other limits."""
     plan: tuple[int, Floats, Floats] | None
     """The first load step, and the stores' powers and energies from there on."""
+
+
+class Iteration(NamedTuple):
+    """One of the optimiser's, for the results alone. `optimiser.messages` explains the fields."""
+
+    round: int
+    is_planning: bool
+    residual: float
+    barrier: float
+    gap: float
+    cost: float
+    penalty: float
 
 
 @dataclass
@@ -88,6 +95,7 @@ class Turn:
     positions: Floats | None = None
     """(K,) to actuate with them."""
     record: Record | None = None
+    iterations: Sequence[Iteration] = ()
     done: bool = False
     """Nothing is left to do before the next measurement."""
     verdict: Verdict | None = None

@@ -32,6 +32,15 @@ class Settings:
     """The length of a load step; an hour for a snapshot."""
     most_periods: int = 96
     """In a plan. A longer horizon has its far load steps joined."""
+    iterations: int | None = None
+    """The most in a round."""
+    soft: tuple[str, ...] = ("head_kw", "head_kvar")
+    """The kinds of limit that give way before the others."""
+
+    @property
+    def is_real_time(self) -> bool:
+        """Iterations take time, so the devices cannot wait for a programme to be solved."""
+        return bool(self.lag_rounds or self.iterations)
 
     def region_gradient(self, area: Area) -> RegionGradient:
         if self.gradient == "exact":

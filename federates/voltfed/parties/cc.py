@@ -22,7 +22,7 @@ class CentralCoordinator(Controller):
         ]
         parent = topics.HUB if spec.under_hub else None
         super().__init__(spec, PrimalDualCentral, parent, 0, model)
-        self.publishes.append(topics.STATUS)
+        self.publishes += [topics.STATUS, topics.ITERATIONS]
 
     def _exchange_model(
         self, model: ModelVoltages, measurement: Measurement, received: list[Floats], step: int

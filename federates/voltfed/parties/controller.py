@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import BROKEN, PARENT, Frame, Method, Turn
+from voltfed.control.frames import BROKEN, PARENT, Frame, Iteration, Method, Turn
 from voltfed.control.linear import ModelVoltages
 from voltfed.control.measurement import Measurement
 from voltfed.control.optimiser.area import AreaModel
 from voltfed.control.optimiser.coordinator import Coordinator
+from voltfed.control.optimiser.tracking_site import TrackingSite
 from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
@@ -47,7 +48,7 @@ class Controller(ABC):
         self.name, self._timing, self._stepped = spec.name, spec.timing, area.stepped
         self.first_slot = 2 - depth % 2
         if settings.method == "newton":
-            owner = AreaModel(area, spec.problem, settings, spec.under_hub)
+            owner = TrackingSite(AreaModel(area, spec.problem, settings, spec.under_hub))
             method: Method = Coordinator(
                 owner, settings, len(area.children), depth + spec.under_hub
             )
@@ -70,6 +71,7 @@ class Controller(ABC):
         self.wake_ns: int | None = self._timing.at(spec.first_period, self.first_slot)
         self._peers = {read.key: (peer, read) for peer, (_, read) in self._frames.items()}
         self._round = 0
+        self._iterations: list[Iteration] = []
         self._measurement: Measurement | None = None
         if spec.duals is not None:
             method.restore(spec.duals, spec.others_active)
@@ -94,6 +96,9 @@ class Controller(ABC):
             done = turn.done and timing.lock_step
         if done or slot + 2 >= timing.slot_count:
             out[self._topics.duals.key] = Duals(self._round, self._method.duals).encode(now_ns)
+            if self._iterations:
+                log, self._iterations = np.array(self._iterations, float), []
+                out[topics.ITERATIONS.key] = Values(self._round, log).encode(now_ns)
             self.wake_ns = timing.at(period + 1, self.first_slot)
         else:
             self.wake_ns = timing.at(period, slot + 2)
@@ -114,6 +119,8 @@ class Controller(ABC):
             out[own.commands.key] = Values(round, values).encode(now_ns)
         if turn.verdict is not None and self.name == topics.CC:
             out[topics.STATUS.key] = Status(round, turn.verdict, turn.judged_round).encode(now_ns)
+        if self.name == topics.CC:
+            self._iterations += turn.iterations
         if record := turn.record:
             out[own.prices.key] = Values(round, record.prices).encode(now_ns)
             out[own.multipliers.key] = Values(round, record.multipliers).encode(now_ns)

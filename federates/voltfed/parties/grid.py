@@ -21,6 +21,7 @@ from voltfed.protocol.messages import (
     Values,
 )
 from voltfed.protocol.party import Impairment, LinkFault, Packet
+from voltfed.protocol.stamps import sent_at_s
 from voltfed.protocol.timing import Clock, Timing
 from voltfed.units import NS_PER_S
 from voltfed.verdict import Verdict
@@ -70,7 +71,7 @@ class Grid:
         self.subscribes = []
         if settings.controlled:
             answers = (t for own in publisher.topics for t in own.answers)
-            self.subscribes = [topics.STATUS, *answers]
+            self.subscribes = [topics.STATUS, topics.ITERATIONS, *answers]
         self.impairment = Impairment(settings.faults, settings.seed)
         self.poll_ns: int | None = None
         """If set, the grid never sleeps longer than this, and a snapshot lasts `max_rounds`
@@ -82,6 +83,8 @@ class Grid:
         self._verdict = Verdict.RUNNING
         self._applied = [(0, 0)] * len(publisher.topics)
         self._asked: dict[int, Setpoints] = {}
+        self._newest = [(0, 0.0)] * len(publisher.topics)
+        """The stamps of each area's newest set-points. A late link can bring older ones after."""
         self._commands: dict[int, Values] = {}
         self._offset_ns = settings.first_step * plant.step_ns
         self.wake_ns: int | None = 0
@@ -139,17 +142,19 @@ class Grid:
                     duals = Duals.decode(own.duals, packet[own.duals.key])
                     self._check_stamp(own.duals, duals.round)
                     self._reporter.take_duals(self._publisher.shares[k], duals.sides)
-                if own.commands.key in packet:
-                    command = Values.decode(own.commands, packet[own.commands.key])
-                    self._check_stamp(own.commands, command.round)
-                    if k not in self._commands or command.round >= self._commands[k].round:
-                        self._commands[k] = command
                 if own.setpoints.key in packet:
                     asked = Setpoints.decode(own.setpoints, packet[own.setpoints.key])
                     self._check_stamp(own.setpoints, asked.round)
-                    _, acknowledged = self._applied[k]
-                    if asked.round > (self._asked[k].round if k in self._asked else acknowledged):
-                        self._asked[k] = asked
+                    sent_s = sent_at_s(packet[own.setpoints.key])
+                    if (asked.round, sent_s) > self._newest[k]:
+                        self._asked[k], self._newest[k] = asked, (asked.round, sent_s)
+                        self._take_positions(k, packet)
+
+    def _take_positions(self, k: int, packet: Packet) -> None:
+        topic = self._publisher.topics[k].commands
+        if topic.key in packet:
+            self._commands[k] = Values.decode(topic, packet[topic.key])
+            self._check_stamp(topic, self._commands[k].round)
 
     def _check_stamp(self, topic: topics.Topic, stamp: int) -> None:
         if stamp > self._published or (stamp < self._published and self._timing.lock_step):

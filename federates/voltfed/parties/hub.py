@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from voltfed.control.frames import Frame
 from voltfed.control.optimiser.coordinator import Coordinator
-from voltfed.control.optimiser.shared import SharedModel, SharedTerms
+from voltfed.control.optimiser.hub_site import HubSite, SharedTerms
 from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
 from voltfed.protocol import topics
@@ -24,6 +24,8 @@ class HubSpec:
     kva: float | None = None
     energy_price: float = 0.0
     first_period: int = 0
+    iterations: int | None = None
+    soft: tuple[str, ...] = Settings.soft
 
 
 class Hub:
@@ -34,9 +36,10 @@ class Hub:
 
     def __init__(self, spec: HubSpec) -> None:
         self._timing, prefixes = spec.timing, spec.prefixes
-        terms = SharedTerms(spec.head_kw, spec.head_kvar, spec.kva, spec.energy_price)
-        model = SharedModel(terms, len(prefixes))
-        self._method = Coordinator(model, Settings(), len(prefixes), depth=0, has_grid=False)
+        terms = SharedTerms(spec.head_kw, spec.head_kvar, spec.kva, spec.energy_price, spec.soft)
+        site = HubSite(terms, len(prefixes), planning=HubSite(terms, len(prefixes)))
+        settings = Settings(iterations=spec.iterations)
+        self._method = Coordinator(site, settings, len(prefixes), depth=0)
         up, down = topics.frame_topics(topics.CC, topics.HUB)
         self._ups = [replace(up, key=p + up.key, sender=p + up.sender) for p in prefixes]
         self._clocks = [Topic(p + topics.CLOCK.key, p + topics.GRID) for p in prefixes]

@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from voltfed.arrays import Bools, Checkpoint, Floats, Ints
+from voltfed.protocol.topics import ITERATION_FIELDS
 
 _NONE = np.zeros(0, np.int64)
+_NO_ITERATIONS = np.zeros((0, len(ITERATION_FIELDS)))
 
 
 class Located(NamedTuple):
@@ -158,6 +160,8 @@ class RoundRecord:
     v_pu: Floats
     """(M,)"""
     cost: float
+    iterations: Floats = field(default_factory=lambda: _NO_ITERATIONS)
+    """(I, 7) the optimiser's since the last record, with the columns `ITERATION_FIELDS`."""
 
 
 @dataclass(frozen=True)
@@ -220,6 +224,8 @@ class StepRecord:
     departures: tuple[Departure, ...] = ()
     notes: tuple[str, ...] = ()
     """What the user should know of the run so far."""
+    iterations: Floats = field(default_factory=lambda: _NO_ITERATIONS)
+    """As in `RoundRecord`."""
 
 
 class Observer(Protocol):

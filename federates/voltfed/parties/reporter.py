@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from voltfed.arrays import Checkpoint, Complexes, Floats
+from voltfed.errors import MessageError
 from voltfed.network.area import Area, Share
 from voltfed.network.feeder import Branch
 from voltfed.network.monitors import DEAD_PU, Monitors
@@ -16,7 +17,9 @@ from voltfed.parties.assessment import Assessor
 from voltfed.parties.flows import Flows, Network
 from voltfed.parties.records import Departure, Observer, RoundRecord, RunInfo, StepRecord
 from voltfed.plant.plant import Plant
+from voltfed.protocol.messages import Values
 from voltfed.protocol.party import Packet
+from voltfed.protocol.topics import ITERATION_FIELDS, ITERATIONS
 from voltfed.units import NS_PER_S
 from voltfed.verdict import Verdict
 
@@ -70,6 +73,7 @@ class Reporter:
         """By load step: its network, its orders, and the peak import before it."""
         self._status, self._any_infeasible = "max_rounds", False
         self.rounds = self._rounds_before = 0
+        self._iterations: list[float] = []
 
     @property
     def step_has_round(self) -> bool:
@@ -84,6 +88,15 @@ class Reporter:
 
     def take_results(self, packet: Packet) -> None:
         self._answers.take(packet)
+        if ITERATIONS.key in packet:
+            values = Values.decode(ITERATIONS, packet[ITERATIONS.key]).values
+            if len(values) % len(ITERATION_FIELDS):
+                raise MessageError(f"{ITERATIONS.key} does not hold whole iterations")
+            self._iterations += values.tolist()
+
+    def _take_iterations(self) -> Floats:
+        values, self._iterations = self._iterations, []
+        return np.reshape(values, (-1, len(ITERATION_FIELDS)))
 
     def _limited_pu(self, v_pu: Complexes) -> Floats:
         sizes = abs(self._across @ v_pu)
@@ -113,7 +126,8 @@ class Reporter:
         if solved and self._info.priced:
             cost += self._network_cost(plant.v_pu, plant.circuit.head_kva())
         self.rounds += 1
-        self._observer.round(RoundRecord(self.rounds, step, time_ns / NS_PER_S, v_pu, float(cost)))
+        time_s, iterations = time_ns / NS_PER_S, self._take_iterations()
+        self._observer.round(RoundRecord(self.rounds, step, time_s, v_pu, float(cost), iterations))
 
     def _wear(self) -> float:
         if "wear" not in self._info.cost_terms:
@@ -161,6 +175,7 @@ class Reporter:
             prices=self._answers.prices.copy() if info.price_nodes.names else None,
             planned=planned,
             notes=tuple(plant.notices),
+            iterations=self._take_iterations(),
             departures=tuple(Departure(*row) for row in left),
             **self._measured(step, plant.v_pu, head_kva, self._costs(), self._answers.multipliers),
         )

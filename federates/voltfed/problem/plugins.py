@@ -6,7 +6,7 @@ import json
 import sys
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -17,6 +17,8 @@ from voltfed.problem.affine import Affine
 from voltfed.problem.costs.base import Cost, Term
 from voltfed.problem.limits.base import Bounds, Limit
 from voltfed.problem.point import OperatingPoint
+
+BUILT_IN_TERMS = ("quadratic", "price", "wear", "energy", "losses", "demand", "moves")
 
 
 @cache
@@ -100,4 +102,5 @@ class OwnCost(Cost):
                 _require_formula(kind, name, part)
                 if name != "squared" and np.iscomplexobj(part.value):
                     raise InputError(f"{kind!r}: {name} must be real; take its .real or its abs()")
-        return term
+        # The results keep each term by its name, and must not take this one for voltfed's own.
+        return replace(term, name=f"own_{term.name}") if term.name in BUILT_IN_TERMS else term

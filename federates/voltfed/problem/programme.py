@@ -27,6 +27,10 @@ STIFF = 1e5
 """A constraint with a larger slope than this, as of the current in a micro-ohm switch, is tied to
 an unknown of its own. Squaring such a slope would leave no digits for the rest of its bus."""
 
+Entries = tuple[Ints, Ints, Floats]
+"""Rows, columns and values. Those in one place add up."""
+_NOWHERE, _NOTHING = np.zeros(0, np.int64), np.zeros(0)
+
 
 @dataclass
 class Constraints:
@@ -41,17 +45,9 @@ class Constraints:
     """Of the slack; None where there is none."""
     steepness: Floats | float
     is_limit: bool
-    """They are limits of the network, which leave less room than a device's bounds do."""
+    """They are limits of the network, which start with less slack than a device's bounds."""
     dual: Floats = field(default_factory=lambda: np.zeros(0))
-    """Once solved. A disc's is the size of its multiplier."""
-    slack: Floats = field(default_factory=lambda: np.zeros(0))
-    """Once solved: t."""
-
-    @property
-    def penalty(self) -> float:
-        if self.price is None:
-            return 0.0
-        return float(self.slack @ (self.price + self.steepness * self.slack / 2))
+    """At the solver's iterate."""
 
 
 class Programme:
@@ -63,8 +59,10 @@ class Programme:
         self.constraints: list[Constraints] = []
         self._fronts: list[Ints] = []
         self._own_fronts = 0
-        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        self._entries: list[Entries] = []
         self._linear: list[tuple[Ints, Floats]] = []
+        self._equations: list[tuple[Affine, Ints]] = []
+        self._proximal: list[tuple[Ints, Floats]] = []
 
     def unknowns(self, fronts: Ints) -> Ints:
         """New unknowns, one in each of `fronts`, whose shape the result has."""
@@ -96,8 +94,11 @@ class Programme:
 
     def equations(self, zero: Affine, multipliers: Ints) -> None:
         """Require real rows to be zero. Rows that share a multiplier are added together."""
-        self._entries.append((multipliers[zero.rows], zero.columns, zero.slopes))
-        self._linear.append((multipliers, zero.value))
+        self._equations.append((zero, multipliers))
+
+    def damp(self, columns: Ints, weights: Floats) -> None:
+        """Add ``damping sum weights x[columns]^2``, for whatever damping the solver chooses."""
+        self._proximal.append((columns, weights))
 
     def constrain(
         self,
@@ -148,15 +149,29 @@ class Programme:
     def fronts(self) -> Ints:
         return np.concatenate(self._fronts)
 
-    def matrix(self) -> tuple[Ints, Ints, Floats]:
-        """The entries of M, where ``M + M' = [[P, E'], [E, 0]]``."""
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        return rows, columns, values
+    def objective(self) -> tuple[Entries, Floats]:
+        """The entries of M and the vector c, in ``x' M x + c' x + constant``."""
+        return joined_entries(self._entries), self._by_unknown(self._linear)
 
-    def vector(self) -> Floats:
-        """c at the unknowns, and e at the multipliers."""
-        places, values = map(np.concatenate, zip(*self._linear, strict=True))
+    def equalities(self) -> tuple[Entries, Floats]:
+        """The entries of E, with each row at its multiplier, and e at the multipliers."""
+        entries = [(own[zero.rows], zero.columns, zero.slopes) for zero, own in self._equations]
+        constants = [(own, zero.value) for zero, own in self._equations]
+        return joined_entries(entries), self._by_unknown(constants)
+
+    def proximal(self) -> tuple[Ints, Floats]:
+        """The unknowns that are damped, and their weights."""
+        columns, weights = zip((_NOWHERE, _NOTHING), *self._proximal, strict=True)
+        return np.concatenate(columns), np.concatenate(weights)
+
+    def _by_unknown(self, parts: list[tuple[Ints, Floats]]) -> Floats:
+        places, values = map(np.concatenate, zip((_NOWHERE, _NOTHING), *parts, strict=True))
         return sums(places, values, self.size)
+
+
+def joined_entries(parts: list[Entries]) -> Entries:
+    rows, columns, values = zip((_NOWHERE, _NOWHERE, _NOTHING), *parts, strict=True)
+    return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
 
 
 def pairs(counts: Ints) -> tuple[Ints, Ints]:

@@ -21,6 +21,11 @@ STATUS = Topic(
     "cc/status", CC, None, "", "0 running, 1 converged, 2 infeasible, 3 stalled",
     (*HEADER, "verdict", "judged_round"), optional=True,
 )  # fmt: skip
+ITERATION_FIELDS = ("round", "planning", "residual", "barrier", "gap", "cost", "penalty")
+ITERATIONS = Topic(
+    "cc/iterations", CC, None, "", f"for each of the optimiser's: {', '.join(ITERATION_FIELDS)}",
+    optional=True,
+)  # fmt: skip
 
 
 class _Layout:

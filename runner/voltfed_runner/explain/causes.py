@@ -70,7 +70,8 @@ class _Finder:
                 node = int(beyond.argmax())
                 name, value = self._info.nodes[node], float(v_pu[node])
                 holder, why, regulators = self._holder_of_voltage(node, sign, bound)
-                text = _opening("voltage", name, value, bound, "pu", failing) + why
+                key = "v_max" if sign > 0 else "v_min"
+                text = _opening("voltage", name, value, bound, "pu", failing, f"{key} of ") + why
                 yield Cause("voltage", name, value, bound, holder, text, regulators)
 
     def _holder_of_voltage(
@@ -134,10 +135,12 @@ class _Finder:
         )
 
 
-def _opening(kind: str, name: str, value: float, bound: float, unit: str, failing: int) -> str:
+def _opening(
+    kind: str, name: str, value: float, bound: float, unit: str, failing: int, key: str = ""
+) -> str:
     side = "above" if value > bound else "below"
     more = f" (as are {failing - 1:,} more)" if failing > 2 else " (as is 1 more)" * (failing == 2)
-    return f"{kind} at {name} is {amount(value, unit)}, {side} {amount(bound, unit)}{more}. "
+    return f"{kind} at {name} is {amount(value, unit)}, {side} {key}{amount(bound, unit)}{more}. "
 
 
 def _describe(regulator: Regulator) -> tuple[Holder, str]:

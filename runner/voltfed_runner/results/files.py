@@ -138,8 +138,8 @@ class CsvLog:
             write_text(path, header + "\n")
         self.size = size or len(header) + 1
 
-    def add(self, *values: float, first: int | None = None) -> None:
-        """Add a row of numbers, after the whole number `first` if there is one."""
+    def add(self, *values: float, first: int | str | None = None) -> None:
+        """Add a row of numbers, after the cells `first` if there are any."""
         row = ",".join(map(csv_number, values))
         self._rows.append(f"{row}\n" if first is None else f"{first},{row}\n")
         if len(self._rows) >= self._MAX_ROWS:

@@ -19,6 +19,7 @@ VERSIONS = "versions.json"
 INPUTS = "inputs.json"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
+ITERATIONS = "iterations.csv"
 PARQUET = "parquet"
 TABLES = ("buses", "nodes", "devices", "limits", "branches", "prices", "positions")
 STREAMS = (
@@ -28,7 +29,7 @@ STREAMS = (
 
 _CSV = (
     *("setpoints.csv", "voltages.csv", "rounds.csv", "steps.csv"),
-    *("positions.csv", "prices.csv", "departures.csv", "readings.csv"),
+    *("positions.csv", "prices.csv", "departures.csv", "readings.csv", ITERATIONS),
 )
 _PART = re.compile(r"part-\d{8}\.parquet")
 _RUN_LOCK = ".voltfed-run.lock"

@@ -11,6 +11,7 @@ import numpy as np
 from voltfed.arrays import Floats
 from voltfed.errors import InputError
 from voltfed.parties.records import Departure
+from voltfed.protocol.topics import ITERATION_FIELDS
 from voltfed_runner.results import folder
 from voltfed_runner.results.files import read_json
 from voltfed_runner.results.parquet import Columns, read_table
@@ -96,13 +97,16 @@ class Results:
 
     def round_chunks(self) -> Iterator[Columns]:
         """The columns of rounds.csv, some thousand rows at a time."""
-        path = self.folder / "rounds.csv"
+        return self._log_chunks("rounds.csv", _ROUND_COLUMNS)
+
+    def _log_chunks(self, name: str, columns: Sequence[str]) -> Iterator[Columns]:
+        path = self.folder / name
         if not path.exists():
             return
         try:
             with path.open(encoding="utf-8-sig") as file:
-                if file.readline().strip() != ",".join(_ROUND_COLUMNS):
-                    raise ValueError(f"its header is not {','.join(_ROUND_COLUMNS)}")
+                if file.readline().strip() != ",".join(columns):
+                    raise ValueError(f"its header is not {','.join(columns)}")
                 while lines := file.readlines(_CHUNK_BYTES):
                     text = "".join(lines)
                     if self.status == "failed":  # a kill may have cut the last row
@@ -111,7 +115,7 @@ class Results:
                     if text.strip():
                         source = io.StringIO(text.replace(",\n", ",nan\n"))
                         rows = np.loadtxt(source, delimiter=",", ndmin=2)
-                        chunk = dict(zip(_ROUND_COLUMNS, rows.T, strict=True))
+                        chunk = dict(zip(columns, rows.T, strict=True))
                         yield chunk | {"round": chunk["round"].astype(np.int64)}
         except (OSError, ValueError) as error:
             raise InputError(f"{path} is not as voltfed wrote it: {error}") from error
@@ -126,6 +130,11 @@ class Results:
     def rounds_frame(self) -> "DataFrame":
         """A row a round, indexed by its number."""
         return _frame(list(self.round_chunks()), _ROUND_COLUMNS).set_index("round")
+
+    def iterations_frame(self) -> "DataFrame":
+        """A row for each iteration of the default optimiser; none with another method."""
+        chunks = list(self._log_chunks(folder.ITERATIONS, ITERATION_FIELDS))
+        return _frame(chunks, ITERATION_FIELDS).astype({"planning": bool})
 
     def steps_frame(self) -> "DataFrame":
         """A row a load step, indexed by ``time_s``: voltage range, head power, losses and more."""

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Checkpoint
+from voltfed.arrays import Checkpoint, Floats
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed.protocol.topics import ITERATION_FIELDS
 from voltfed_runner.results import checkpoint, folder
 from voltfed_runner.results.checkpoint import load_checkpoint
 from voltfed_runner.results.files import CsvLog, json_data, write_json, writing
@@ -85,8 +86,10 @@ class ResultWriter:
         headers = {"rounds.csv": "round,time_s,v_min,v_max,cost"}
         if info.series:
             headers["steps.csv"] = "time_s,v_min,v_max,cost"
+        if info.price_nodes.names:  # Only the default optimiser has prices, and iterations.
+            headers[folder.ITERATIONS] = ",".join(ITERATION_FIELDS)
         self._logs = {
-            name: CsvLog(out / name, header, int(stored.files[name]) if stored else 0)
+            name: CsvLog(out / name, header, int(stored.files.get(name, 0)) if stored else 0)
             for name, header in headers.items()
         }
         write_buses(out, info)
@@ -124,6 +127,7 @@ class ResultWriter:
         self._totals.add_round(record, solved=not math.isnan(v_min))
         log = self._logs["rounds.csv"]
         log.add(record.time_s, v_min, v_max, record.cost, first=record.round)
+        self._add_iterations(record.iterations)
         if stream := self._streams.get("round_voltages"):
             stream.add((int(record.round), float(record.time_s)), record.v_pu)
         if (now := time.perf_counter()) > self._next_log:  # for those who watch a slow run
@@ -133,7 +137,13 @@ class ResultWriter:
             if not self._totals.run["steps"]:  # no checkpoint has told of this run yet
                 write_json(self._out / folder.SUMMARY, self._summary("failed", _UNFINISHED))
 
+    def _add_iterations(self, iterations: Floats) -> None:
+        if log := self._logs.get(folder.ITERATIONS):
+            for round, is_planning, *values in iterations.tolist():
+                log.add(*values, first=f"{round:.0f},{is_planning:.0f}")
+
     def step(self, record: StepRecord) -> None:
+        self._add_iterations(record.iterations)
         row = self._totals.add_step(record)
         if self._info.series:
             self._logs["steps.csv"].add(row.time_s, row.v_min, row.v_max, row.cost)

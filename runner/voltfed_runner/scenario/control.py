@@ -22,6 +22,8 @@ class Control(Section):
     """Act on the grid's voltages, or on those of the lossless linear model."""
     max_rounds: int | None = Field(default=None, ge=1, le=MOST_ROUNDS, strict=True)
     """Of a snapshot. Default: 50 for newton, 2000 for primal-dual, more over imperfect links."""
+    iterations: int | None = Field(default=None, ge=1, le=MOST_ROUNDS, strict=True)
+    """Newton: the most iterations in a round. Default: as many as the links allow."""
     period: Seconds = Field(default=1.0, ge=1e-3)
     """Simulated time from one round to the next."""
     horizon: Seconds | None = Field(default=None, gt=0)

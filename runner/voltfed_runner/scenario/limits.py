@@ -7,6 +7,11 @@ from pydantic import Field, model_validator
 from voltfed_runner.scenario.base import Name, Positive, Section, Voltage
 from voltfed_runner.scenario.series import OwnPart, Series
 
+Kind = Literal[
+    "voltage", "ratings", "current", "kva", "unbalance", "head", "head_kw", "head_kvar", "own"
+]
+_GROUPS = {"ratings": ("current", "kva"), "head": ("head_kw", "head_kvar")}
+
 
 class Rating(Section):
     """A limit on every conductor of some lines or transformers, at both ends."""
@@ -46,6 +51,13 @@ class Limits(Section):
     """The same for kvar."""
     ratings: tuple[Rating, ...] = ()
     own: tuple[OwnPart, ...] = ()
+    soft: tuple[Kind, ...] = ("head",)
+    """Where not all limits can be met, these kinds give way before any other does."""
+
+    @property
+    def soft_kinds(self) -> tuple[str, ...]:
+        """`soft`, with "head" and "ratings" spelt out."""
+        return tuple(kind for name in self.soft for kind in _GROUPS.get(name, (name,)))
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -9,7 +9,14 @@ from voltfed_runner.scenario.federation import Shared
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study.assembly import Study
 
-_IN_COMMON = ("control.period", "control.max_rounds", "time.step", "time.duration")
+_IN_COMMON = (
+    "control.period",
+    "control.max_rounds",
+    "control.iterations",
+    "limits.soft",
+    "time.step",
+    "time.duration",
+)
 
 
 def require_in_step(scenario: Scenario, main: Scenario) -> None:
@@ -43,5 +50,7 @@ def hub_spec(shared: Shared, prefixes: Sequence[str], studies: Sequence[Study]) 
         prefixes=tuple(prefixes),
         timing=ccs[0].timing,
         first_period=ccs[0].first_period,
+        iterations=ccs[0].settings.iterations,
+        soft=ccs[0].settings.soft,
         **dict(shared),
     )

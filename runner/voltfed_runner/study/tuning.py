@@ -16,6 +16,8 @@ from voltfed_runner.study.problems import Problems
 
 MOST_NODE_PERIODS = 250_000
 """Nodes times periods in a plan, beyond which its far load steps are joined: about 10 s of work."""
+CAPPED_ROUNDS = 2000
+"""That a snapshot is given at one iteration a round: as many as the paper's method gets."""
 
 
 def timing_of(scenario: Scenario) -> Timing:
@@ -77,7 +79,10 @@ def max_rounds_of(scenario: Scenario, lag: float) -> int:
         return control.max_rounds
     if control.method == "primal-dual":
         return round(2000 * (1 + lag / 4))
-    return round(50 * (1 + 4 * lag))
+    # Behind a cap on the iterations, a search over taps takes a round for each of its own.
+    return round(50 * (1 + 4 * lag)) + (
+        CAPPED_ROUNDS // control.iterations if control.iterations else 0
+    )
 
 
 def settings_of(scenario: Scenario, feeder: Feeder, lag: float) -> Settings:
@@ -98,5 +103,7 @@ def settings_of(scenario: Scenario, feeder: Feeder, lag: float) -> Settings:
         epsilon=control.epsilon / per_unit,
         stop_kw=control.stop_kw,
         lag_rounds=lag,
+        iterations=control.iterations,
+        soft=scenario.limits.soft_kinds,
         timeout_rounds=max(round(timeout / control.period if timeout else 30 + 2 * lag), 2),
     )

@@ -24,12 +24,8 @@ from voltfed.control.kernels import discs, inequalities, sparse
 KERNELS: tuple[Callable[..., int], ...] = (
     *(sparse.analyse, sparse.locate, sparse.multiply),
     *(sparse.eliminate, sparse.forward, sparse.backward),
-    *(
-        inequalities.linearise_rows,
-        inequalities.direct_rows,
-        discs.linearise_discs,
-        discs.direct_discs,
-    ),
+    *(inequalities.linearise_rows, inequalities.step_rows),
+    *(discs.linearise_discs, discs.step_discs),
 )
 """In their machine code each array is a bare pointer. So they only index: no slices, no lengths."""
 _C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
@@ -86,7 +82,7 @@ def _compile(llvm: Any, machine: Any) -> bytes:
     import numba.extending
 
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-    for helper in discs.HELPERS:
+    for helper in (*inequalities.HELPERS, *discs.HELPERS):
         numba.extending.register_jitable(forceinline=True, **options)(helper)
     whole = llvm.parse_assembly("")
     types = {

@@ -1,1 +1,4 @@
-"""The default method: each round, pose the linearised problem, solve it, and judge the result."""
+"""The default method: a primal-dual interior-point method, run as feedback over the hierarchy.
+
+Start reading at `tracker`, which has the main loop.
+"""

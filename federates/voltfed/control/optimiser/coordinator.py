@@ -1,255 +1,153 @@
-"""A controller anywhere in the tree: it carries plans out over links that may fail.
+"""A controller anywhere in the tree: its two lanes, and the frames that carry them."""
 
-Each request is repeated until it is answered. A child that stays silent is told to act ALONE, and
-plans go on without it; when it answers that, it is back in the next plan. A controller that hears
-nothing from above leads its own subtree meanwhile.
-"""
-
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats
-from voltfed.control.actuator import Actuator, Command
-from voltfed.control.frames import PARENT, Frame, Kind, Record, Turn
+from voltfed.control.frames import PARENT, Frame, Kind, Turn
 from voltfed.control.measurement import Measurement
-from voltfed.control.optimiser.messages import KINDS_OF_LIMIT, Decision, Summary, merged, unpacked
+from voltfed.control.optimiser import wire
+from voltfed.control.optimiser.lane import Lane, Site, Waiting
+from voltfed.control.optimiser.messages import PlanOrder, Report, Request, Setup, Stage, TrackOrder
 from voltfed.control.optimiser.planner import Planner
-from voltfed.control.optimiser.subtree import Exchange, Model, Request, Subtree
+from voltfed.control.optimiser.tracker import Tracker
 from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
-from voltfed.verdict import Verdict
-
-_AFTER = {
-    Kind.POSE: (Kind.DECIDE, Kind.FINISH),
-    Kind.START: (Kind.POSE, Kind.CORRECT),
-    Kind.PREDICT: (Kind.START, Kind.ADVANCE),
-    Kind.CORRECT: (Kind.PREDICT,),
-    Kind.ADVANCE: (Kind.CORRECT,),
-    Kind.FINISH: (Kind.CORRECT,),
-}
-"""The answered requests that each may follow. DECIDE and ALONE may come at any time."""
 
 
-class Owner(Model, Protocol):
-    """The area that a controller decides for."""
+class Owner(Site[TrackOrder], Protocol):
+    """The area that a controller decides for, as the tracker's lane sees it."""
 
     duals: Floats
-    record: Record | None
+    is_alone: bool
 
-    def summarise(
-        self, measurement: Measurement | None, below: Summary | None, alone: bool
-    ) -> Floats: ...
+    @property
+    def planning(self) -> Site[PlanOrder]: ...
 
-    def decide(self, decision: Decision) -> Command | None: ...
+    def measure(self, round: int, measurement: Measurement | None) -> None: ...
+
+    def answer(self, turn: Turn) -> None:
+        """Add what is to be sent to the grid."""
+        ...
 
 
 class Coordinator:
-    """`depth` counts the controllers above it. Peers are its `children` 0, 1... and `PARENT`."""
+    """`depth` counts the controllers above it. Peers are its `children` 0, 1... and `PARENT`.
 
-    def __init__(
-        self, model: Owner, settings: Settings, children: int, depth: int, has_grid: bool = True
-    ) -> None:
-        self._has_grid = has_grid
-        self._model, self._settings, self._has_parent = model, settings, depth > 0
-        self._subtree, self._actuator = Subtree(model), Actuator()
+    A controller that hears nothing from above leads its own subtree meanwhile.
+    """
+
+    def __init__(self, owner: Owner, settings: Settings, children: int, depth: int) -> None:
+        self._owner, self._settings, self._has_parent = owner, settings, depth > 0
         self._children = range(children)
-        self._patience = max(settings.timeout_rounds * 0.7**depth, 2)
-        """Rounds to wait for a child: fewer than the controller above waits for this one."""
-        self._measurement: Measurement | None = None
-        self._verdict: Decision | None = None
-        self._round = self._earliest = 0
-
-        self._request = Frame(Kind.DECIDE, 0)
-        """The parent's newest."""
-        self._answer: Frame | None = None
-        self._silence = 0
-
-        self._asked = {k: Frame(Kind.DECIDE, 0, [Decision()]) for k in self._children}
-        self._answers: dict[int, Frame] = {}
-        self._alone: set[int] = set()
-        self._returning: set[int] = set()
-        self._number = self._waited = 0
-
-        self._work: Exchange[Sequence[ArrayLike]] | None = None
-        self._waits = False
-        """For a measurement, and not for the children."""
-        self._begin(self._gather() if self._has_parent else self._lead(None))
+        # A controller gives up on a child before the one above gives up on it.
+        lost = max(settings.timeout_rounds * 0.7**depth, 2) if settings.lag_rounds else np.inf
+        late, most = min(settings.lag_rounds or np.inf, lost), settings.iterations or np.inf
+        self._tracking = Lane(
+            owner, children, Request(Setup(), TrackOrder()), Waiting(late, lost), most
+        )
+        self._planning = Lane(
+            owner.planning, children, Request(Setup(), PlanOrder()), Waiting(np.inf, lost), most
+        )
+        self._lanes: tuple[Lane, ...] = self._tracking, self._planning
+        self._round = self._frames_sent = 0
+        self._sent: dict[int, list[Request | Report | None]] = {}
+        """By peer, the last message of each lane."""
+        self._last_report = Report()
+        """While it is alone: what it tells the controller above, until that answers."""
+        if not self._has_parent:
+            planner = Planner(settings)
+            self._planning.lead(planner.lead())
+            self._tracking.lead(Tracker(self._tracking, settings, planner).lead())
 
     @property
     def duals(self) -> Floats:
-        return self._model.duals
+        return self._owner.duals
 
     def restore(self, duals: Floats, others_active: int) -> None:
         self.duals[:] = duals
 
     def turn(self, round: int, measurement: Measurement | None, frames: dict[int, Frame]) -> Turn:
-        new_round, self._round, self._measurement = round != self._round, round, measurement
-        self._waited += new_round
-        self._silence += new_round
-        number, answer = self._number, self._answer
-        heard = self._has_parent and self._hear_parent(frames.pop(PARENT, None))
-        self._hear_children(frames)
-        self._go_on()
-        turn, lossy = Turn(), self._settings.lag_rounds > 0
-        if lossy or number != self._number:
-            turn.frames = {
-                k: frame for k, frame in self._asked.items() if new_round or k not in self._answers
-            }
-        if self._request.kind == Kind.ALONE:
-            if heard and measurement and round - measurement.round < self._settings.timeout_rounds:
-                turn.frames[PARENT] = Frame(Kind.ALONE, self._request.number)
-        elif self._answer and (lossy or self._answer is not answer):
-            turn.frames[PARENT] = self._answer
-        if command := self._actuator.due(round, measurement):
-            turn.setpoints, turn.positions = command
-        if decision := self._verdict:
-            turn.verdict, turn.judged_round = (
-                Verdict(int(decision.verdict)),
-                int(decision.judged_round),
-            )
-        turn.record, self._model.record, self._verdict = self._model.record, None, None
-        turn.done = self._waits
+        is_new_round, self._round = round != self._round, round
+        self._owner.measure(round, measurement)
+        for lane in self._lanes:
+            lane.begin(round)
+        for peer, frame in frames.items():
+            try:
+                self._hear(peer, frame)
+            except ValueError as error:
+                raise MessageError(f"{frame.origin}: the frame is not ours: {error}") from None
+        if self._has_parent and self._has_lost_parent():
+            self._go_alone()
+        # The tracker may wait for the planner, and may give it a job before it does.
+        while self._planning.advance() or self._tracking.advance() or self._planning.advance():
+            pass
+        turn = Turn(self._frames(is_new_round), done=self._is_done())
+        turn.iterations = [row for lane in self._lanes for row in lane.take_log()]
+        order = self._tracking.request.order
+        if order.judged_round and not self._owner.is_alone:
+            turn.verdict, turn.judged_round = order.verdict, order.judged_round
+        self._owner.answer(turn)
         return turn
 
-    def _hear_parent(self, request: Frame | None) -> bool:
-        heard = request is not None and request.number >= self._request.number
-        if request is not None and heard:
-            self._silence = 0
-            if request.number > self._request.number:
-                self._accept(request)
-        if self._silence > self._settings.timeout_rounds and self._request.kind != Kind.ALONE:
-            self._accept(Frame(Kind.ALONE, self._request.number))
-        return heard
+    def _is_done(self) -> bool:
+        """For this round. The planner begins a job only while a tracker's request is awaited."""
+        planning = self._planning
+        has_no_job = planning.request.order.stage in (Stage.IDLE, Stage.HAND_OVER)
+        is_planned = planning.is_idle or (has_no_job and planning.report is not None)
+        return self._tracking.is_idle and is_planned
 
-    def _accept(self, request: Frame) -> None:
-        kind, before = request.kind, self._request.kind
-        if kind == Kind.ALONE or (before == Kind.ALONE and kind != Kind.DECIDE):
-            self._request, self._answer = Frame(Kind.ALONE, request.number), None
-            if before != Kind.ALONE:
-                self._begin(self._lead(Decision()))
+    def _hear(self, peer: int, frame: Frame) -> None:
+        if peer != PARENT:
+            parts = frame.read(*[(-1,)] * 2 * wire.REPORT_PARTS)
+            for k, lane in enumerate(self._lanes):
+                if report := wire.read_report(parts[k * wire.REPORT_PARTS :][: wire.REPORT_PARTS]):
+                    lane.hear(peer, report)
             return
-        if kind != Kind.DECIDE and (self._answer is None or before not in _AFTER.get(kind, ())):
-            raise MessageError(f"{request.origin}: {kind.name} cannot follow {before.name}")
-        self._request, self._answer = request, None
-        if kind != Kind.DECIDE:
-            self._begin(self._subtree.answer(request))
-            return
-        decision = Decision(*request.read((len(Decision._fields),))[0].tolist())
-        if decision.verdict not in (-1, *Verdict):
-            raise MessageError(f"{request.origin}: the verdict cannot be {decision.verdict:g}")
-        self._begin(self._gather(Decision(decision.earliest) if before == Kind.ALONE else decision))
+        parts = frame.read(*[(-1,)] * 2 * wire.REQUEST_PARTS)
+        if tracking := wire.read_request(parts[: wire.REQUEST_PARTS], TrackOrder):
+            if not self._owner.is_alone:
+                self._tracking.receive(tracking)
+            elif tracking.answers == self._last_report.number:
+                self._owner.is_alone = False
+                self._tracking.rejoin(tracking)
+        if planning := wire.read_request(parts[wire.REQUEST_PARTS :], PlanOrder):
+            self._planning.receive(planning)
 
-    def _hear_children(self, frames: dict[int, Frame]) -> None:
-        for k, frame in frames.items():
-            if frame.kind == Kind.ALONE and k in self._alone:
-                self._returning.add(k)
-            elif frame.number == self._number:
-                self._answers[k] = frame
-        missing = set(self._children) - self._alone - self._answers.keys()
-        if self._waits:  # It has no measurement to plan from, so all are better off alone.
-            missing = set(self._children) - self._alone
-        if timed_out := bool(missing) and self._waited > self._patience:
-            self._alone |= missing
-            self._returning.clear()
-        if timed_out or any(answer.kind == Kind.ALONE for answer in self._answers.values()):
-            self._drop_the_plan()
+    def _has_lost_parent(self) -> bool:
+        lane = self._tracking
+        waited_too_long = lane.waited_rounds > self._settings.timeout_rounds
+        return waited_too_long and lane.report is not None and not self._owner.is_alone
 
-    def _drop_the_plan(self) -> None:
-        if not self._has_parent or self._request.kind == Kind.ALONE:
-            self._begin(self._lead(Decision()))
-        elif self._request.kind == Kind.DECIDE:
-            self._answer = None
-            self._begin(self._gather(Decision()))
-        else:  # The answer ALONE has the parent drop its plan too.
-            self._work, self._answers, self._answer = (
-                None,
-                {},
-                Frame(Kind.ALONE, self._request.number),
-            )
+    def _go_alone(self) -> None:
+        self._owner.is_alone = True
+        self._last_report = Report(self._tracking.take_over())
+        planner = Planner(self._settings, is_alone=True)
+        self._tracking.lead(Tracker(self._tracking, self._settings, planner).lead())
 
-    def _begin(self, work: Exchange[Sequence[ArrayLike]]) -> None:
-        self._work, self._waits = work, True
-        self._go_on()
-
-    def _go_on(self) -> None:
-        """Run the work in hand until it has to wait."""
-        while self._work and (
-            self._waits or len(self._answers) + len(self._alone) == len(self._children)
-        ):
-            try:
-                request = next(self._work) if self._waits else self._work.send(self._answers)
-            except StopIteration as stop:
-                self._work, self._waits = None, False
-                self._answer = Frame(self._request.kind, self._request.number, stop.value)
-                return
-            self._waits = request is None
-            if request is None:
-                return
-            if request[1]:
-                self._ask(request)
-            if request[0] == Kind.DECIDE and request[1]:
-                self._waits = True  # The children's summaries come no sooner than its own.
-
-    def _ask(self, request: Request) -> None:
-        kind, parts = request
-        self._number += 1
-        self._answers, self._waited = {}, 0
-        self._asked = {
-            k: Frame(Kind.ALONE, self._number)
-            if k in self._alone
-            else Frame(kind, self._number, parts[k])
-            for k in self._children
+    def _frames(self, is_new_round: bool) -> dict[int, Frame]:
+        """For each peer that has a new message. Where messages can be lost, the last are repeated:
+        in every slot, or with a cap on the iterations once a round."""
+        settings, frames = self._settings, {}
+        repeats = settings.lag_rounds > 0 and (is_new_round or not settings.iterations)
+        messages: dict[int, list] = {
+            k: [lane.requests.get(k) for lane in self._lanes] for k in self._children
         }
-
-    def _gather(self, decision: Decision | None = None) -> Exchange[Sequence[ArrayLike]]:
-        """Carry out a `decision`, and sum up the first measurements that show its effect."""
-        if decision is not None:
-            self._alone -= self._returning
-            self._returning.clear()
-            self._earliest = max(self._earliest, int(decision.earliest))
-            if command := self._model.decide(decision):
-                self._actuator.ask(command)
-            if decision.verdict >= 0:
-                self._verdict = decision
-            yield Kind.DECIDE, {k: [decision] for k in self._children}
-        while not self._is_measured():
-            yield None
-        self._waited = 0
-        answers = yield Kind.DECIDE, {}
-        self._subtree.children = sorted(answers)
-        size = (len(Summary._fields) + len(KINDS_OF_LIMIT),)
-        vectors = [answers[k].read(size)[0] for k in self._subtree.children]
-        below = unpacked(Summary, merged(Summary, vectors))[0] if vectors else None
-        own = self._model.summarise(self._measurement, below, self._request.kind == Kind.ALONE)
-        total = merged(Summary, [own, *vectors])
-        missing = Summary._fields.index("incomplete")
-        total[missing] = max(total[missing], bool(self._alone))
-        return [total]
-
-    def _is_measured(self) -> bool:
-        if self._has_grid:
-            return self._actuator.shown_by(self._measurement, self._earliest)
-        return self._round >= max(self._earliest, 1)
-
-    def _lead(self, decision: Decision | None) -> Exchange[Sequence[ArrayLike]]:
-        """Plan round after round, at the top of the tree."""
-        planner = Planner(self._subtree, self._settings, alone=self._has_parent)
-        restated = False
-        while True:
-            (vector,) = yield from self._gather(decision)
-            now, worst = unpacked(Summary, np.asarray(vector))
-            restated |= bool(now.restated)
-            if -now.round < now.applied_round:  # Some have yet to see the others' set-points.
-                decision = Decision(now.applied_round)
-                continue
-            decision = yield from planner.plan(now._replace(restated=restated), worst)
-            restated = False
-            verdict = (
-                -1 if self._has_parent else Verdict.RUNNING if now.incomplete else decision.verdict
-            )
-            decision = decision._replace(
-                earliest=1 - now.round, verdict=verdict, judged_round=-now.round
-            )
+        if self._has_parent:
+            tracking = self._last_report if self._owner.is_alone else self._tracking.report
+            messages[PARENT] = [tracking, self._planning.report]
+        for peer, newest in messages.items():
+            sent, self._sent[peer] = self._sent.get(peer, [None, None]), newest
+            unsent = [
+                new if new is not old else None for new, old in zip(newest, sent, strict=True)
+            ]
+            if any(newest if repeats else unsent):
+                self._frames_sent += 1
+                kind = Kind.REPORT if peer == PARENT else Kind.REQUEST
+                encode = wire.report_parts if peer == PARENT else wire.request_parts
+                parts = [
+                    p for own in (newest if settings.lag_rounds else unsent) for p in encode(own)
+                ]
+                frames[peer] = Frame(kind, self._frames_sent, parts)
+        return frames

@@ -1,4 +1,4 @@
-"""One area in one period: its limits and costs at a state, posed as part of a programme."""
+"""One area in one period, linearised at a state. `Period.pose` lists the whole problem."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,66 +8,63 @@ import numpy as np
 
 from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.control.measurement import Conditions
-from voltfed.control.optimiser.excess import Excess
-from voltfed.control.optimiser.messages import Pose
+from voltfed.control.optimiser import tolerances as tol
+from voltfed.control.optimiser.elastic import ElasticLimits
+from voltfed.control.optimiser.messages import Outcome, Setup
 from voltfed.control.optimiser.power_flow import PowerFlow, State
 from voltfed.problem.affine import Affine
-from voltfed.problem.costs.base import Term
+from voltfed.problem.costs.base import Cost, Term
 from voltfed.problem.costs.price import Price
 from voltfed.problem.costs.quadratic import Quadratic
 from voltfed.problem.decisions.own_kinds import OwnKinds
 from voltfed.problem.decisions.powers import SLIVER, constrain_powers, ranges
-from voltfed.problem.definition import Problem
-from voltfed.problem.limits.voltage import Voltage
 from voltfed.problem.point import OperatingPoint
 from voltfed.problem.programme import Programme
 
-DUST = 1e-7
-"""A set-point this share of its range from the preferred one is the preferred one."""
-TIE_BREAK = 1e-5
-"""The least weight of a device, as a share of its metric: among equal costs, move the least."""
-
 
 class Solution(NamedTuple):
-    """One period of a candidate."""
+    """One period at the solver's iterate."""
 
     state: State
-    device_cost: float
-    network_cost: float
-    penalty: float
     excess: Floats
     duals: Floats
     """Per unit of `excess`, and zero for a limit that does not bind."""
-    unresolved: float
+    outcome: Outcome
 
 
 class Period:
     """`outside` is as for `PowerFlow.balance`. `weight` is its length over the first period's."""
 
     def __init__(
-        self, flow: PowerFlow, problem: Problem, conditions: Conditions, point: OperatingPoint,
-        state: State, outside: Complexes | None, margins: Floats, weight: float = 1.0,
+        self, flow: PowerFlow, conditions: Conditions, point: OperatingPoint, state: State,
+        outside: Complexes | None, limits: ElasticLimits, costs: tuple[Cost, ...], weight: float,
     ) -> None:  # fmt: skip
-        self._flow, self._problem, self._outside = flow, problem, outside
-        self.conditions, self.point, self.state, self.weight = conditions, point, state, weight
-        self.limits = Excess(
-            [limit.bounds(point) for limit in (Voltage(), *problem.limits)], margins
-        )
+        self._flow, self._outside = flow, outside
+        self.conditions, self.point, self.state = conditions, point, state
+        self.limits, self.costs, self.weight = limits, costs, weight
         self.own_kinds: OwnKinds | None = None
 
     @cached_property
     def terms(self) -> list[Term]:
-        return [cost.term(self.point) for cost in self._problem.costs]
+        """Of the costs other than the devices' own."""
+        return [cost.term(self.point) for cost in self.costs]
 
-    def metric(self, price_level: float) -> Floats:
-        """(D, 2) what a squared kW or kvar of movement counts for: the weight, or for a device
-        that has none, a typical price over its range."""
-        devices = self.point.devices
-        size = np.maximum(ranges(devices).max(axis=1, initial=0, keepdims=True), 1e-3)
-        return np.where(devices.weight > 0, devices.weight, price_level / size)
+    @cached_property
+    def ranges(self) -> Floats:
+        return ranges(self.point.devices)
+
+    @cached_property
+    def size_kw(self) -> Floats:
+        """(D, 1) how far each device can move."""
+        return np.maximum(self.ranges.max(axis=1, initial=0, keepdims=True), tol.LEAST_RANGE_KW)
 
     def unknowns(
-        self, programme: Programme, node_fronts: Ints, device_fronts: Ints, step_front: Ints
+        self,
+        programme: Programme,
+        node_fronts: Ints,
+        device_fronts: Ints,
+        step_front: Ints,
+        has_own_kinds: bool = True,
     ) -> None:
         """Make them, in the order that `OperatingPoint` counts them."""
         self.nodes = programme.unknowns(np.repeat(node_fronts[:, None], self._flow.width, axis=1))
@@ -75,7 +72,7 @@ class Period:
         self.device_fronts = device_fronts
         self._built_in: Bools = np.ones(len(device_fronts), bool)
         fleet = self.conditions.fleet
-        if fleet.kinds:
+        if fleet.kinds and has_own_kinds:
             self._built_in = np.array(fleet.kinds) == ""
         devices = np.empty((len(device_fronts), 2), np.int64)
         devices[self._built_in] = programme.unknowns(
@@ -88,90 +85,163 @@ class Period:
             devices[own] = self.own_kinds.unknowns(programme, device_fronts[own])
         steps = programme.unknowns(np.full(len(self.state.positions), step_front))
         self.columns = np.concatenate([self.nodes[:, -4::2].ravel(), devices.ravel(), steps])
+        self._powers = devices
         self.p_kw, self.q_kvar = (
-            self.point.p_kw.over(self.columns),
-            self.point.q_kvar.over(self.columns),
+            Affine.unknowns(devices[:, k], self.state.setpoints[:, k]) for k in (0, 1)
         )
         self.positions = Affine.unknowns(steps, self.state.positions)
 
     def pose(
-        self,
-        programme: Programme,
-        pose: Pose,
-        caps: Floats,
-        terms: list[Term],
-        excused: Floats | None,
+        self, programme: Programme, setup: Setup, is_alone: bool, relaxed: Floats | None = None
     ) -> None:
-        """Add the network's equations, the limits, the cost `terms` and the devices."""
-        columns, weight = self.columns, self.weight
-        self._flow.pose(
+        """`relaxed` is as for `ElasticLimits.pose`."""
+        self._pose_network(programme, is_alone)
+        self.limits.pose(programme, self.columns, setup, self.weight, relaxed)
+        self._pose_devices(programme, setup)
+        for k, term in enumerate([*self._device_terms(setup), *self.terms]):
+            self._pose_cost(programme, setup, k, term)
+        self._pose_curvature(programme)
+
+    def pose_power_flow(self, programme: Programme) -> None:
+        """The network's equations alone. Nothing gains by moving a decision, so none moves."""
+        self._pose_network(programme, is_alone=False)
+        decisions = self.columns[2 * len(self.state.v_pu) :]
+        programme.curvature(decisions, decisions, np.ones(len(decisions)))
+
+    def power_flow(self, solution: Floats) -> tuple[State, Outcome]:
+        """From the unknowns of `pose_power_flow`."""
+        change = solution[self.columns]
+        dv_pu = change[: 2 * len(self.state.v_pu)].view(complex)
+        outcome = Outcome(
+            violation=self.limits.after(change).max(initial=0),
+            voltage_change_pu=abs(dv_pu).max(initial=0),
+        )
+        return self.state._replace(v_pu=self.state.v_pu + dv_pu), outcome
+
+    def _pose_network(self, programme: Programme, is_alone: bool) -> None:
+        self._balance = self._flow.pose(
             programme,
             self.nodes,
-            columns,
+            self.columns,
             self.conditions,
             self.state,
             self._outside,
-            bool(pose.alone),
+            is_alone,
         )
-        self.limits.pose(programme, columns, pose, caps, weight, excused)
 
+    def _pose_devices(self, programme: Programme, setup: Setup) -> None:
+        own = self._built_in
+        self._box = constrain_powers(programme, self.p_kw, self.q_kvar, self.point.devices, own)
+        if self.own_kinds:
+            self.own_kinds.pose(programme, self.p_kw[~own], self.q_kvar[~own], self.weight)
+
+    def _device_terms(self, setup: Setup) -> list[Term]:
+        """Of the built-in devices. One with no weight gets a trace of one, to break ties."""
         devices, own = self.point.devices, self._built_in
-        self._metric = metric = self.metric(pose.price_level)
-        plain = replace(
-            devices,
-            weight=np.maximum(devices.weight, TIE_BREAK * metric) * own[:, None],
-            price=devices.price * own,
+        self._metric = np.where(
+            devices.weight > 0, devices.weight, setup.typical_price / self.size_kw
         )
+        self._weights = np.maximum(devices.weight, tol.TIE_BREAK * self._metric)
+        plain = replace(devices, weight=self._weights * own[:, None], price=devices.price * own)
         point = replace(self.point, devices=plain)
-        self._terms = terms
-        priced = [Price().term(point)] if plain.price.any() else []
-        for k, term in enumerate([Quadratic().term(point), *priced, *terms]):
-            if term.linear is not None:
-                programme.minimise(term.linear.over(columns) * weight)
-            if term.squared is not None:
-                programme.minimise_squares(term.squared.over(columns) * weight**0.5)
-            if term.positive is not None:
-                size = pose.cost_scale / max(len(term.positive), 10)
-                programme.constrain(("cost", k), term.positive.over(columns) / size, size * weight)
-        powers = np.concatenate([self.p_kw.columns, self.q_kvar.columns])
-        self._damping = pose.damping * metric
-        programme.curvature(powers, powers, weight * self._damping.T.ravel())
+        return [Quadratic().term(point), *([Price().term(point)] if plain.price.any() else [])]
+
+    def _pose_cost(self, programme: Programme, setup: Setup, label: int, term: Term) -> None:
+        columns, weight = self.columns, self.weight
+        if term.linear is not None:
+            programme.minimise(term.linear.over(columns) * weight)
+        if term.squared is not None:
+            programme.minimise_squares(term.squared.over(columns) * weight**0.5)
+        if term.positive is not None:
+            size = setup.cost_scale / max(len(term.positive), 10)
+            programme.constrain(("cost", label), term.positive.over(columns) / size, size * weight)
+
+    def _pose_curvature(self, programme: Programme) -> None:
+        """What the linear network lacks: that of the losses, and the tracker's damping."""
+        programme.damp(self._powers.ravel(), self.weight / self.size_kw.repeat(2))
         self._curvature = None
         if self._flow.area.conductors is not None:
-            self._curvature = a, b, values = self._flow.curvature(
+            a, b, values = self._curvature = self._flow.curvature(
                 self.point, self.state.multipliers
             )
-            programme.curvature(columns[a], columns[b], weight * values)
-        self._box = constrain_powers(programme, self.p_kw, self.q_kvar, devices, own)
-        if self.own_kinds:
-            self.own_kinds.pose(programme, self.p_kw[~own], self.q_kvar[~own], weight)
+            programme.curvature(self.columns[a], self.columns[b], self.weight * values)
 
-    def solved(self, solution: Floats) -> Solution:
-        change, fleet, own = solution[self.columns], self.conditions.fleet, self._built_in
-        size = 2 * len(self.state.v_pu)
-        setpoints = self.state.setpoints + change[size : size + self.state.setpoints.size].reshape(
-            -1, 2
-        )
-        device_cost = float(fleet.cost(setpoints).sum())
-        unresolved = self.own_kinds.refine(solution, setpoints[~own]) if self.own_kinds else 0.0
-        # The barrier holds each device a little off its bounds. Take its force away again.
-        lower, upper = self._box.dual.reshape(2, 2, -1).transpose(0, 2, 1)
-        force = (upper - lower) / np.maximum(ranges(fleet.state)[own], SLIVER) / self.weight
-        setpoints[own] += force / (2 * (self._metric + self._damping)[own])
-        preferred = fleet.state.preferred
-        setpoints = np.where(
-            abs(setpoints - preferred) < DUST * ranges(fleet.state), preferred, setpoints
-        )
-        multipliers = solution[self.nodes[:, 1:4:2]].view(complex)[:, 0] / self.weight
-        state = State(
-            v_pu=self.state.v_pu + change[:size].view(complex),
-            setpoints=fleet.project(setpoints),
-            positions=self.positions.after(solution),
-            multipliers=multipliers,
-        )
-        excess, duals, penalty = self.limits.solved(change)
-        network_cost = sum(term.after(change) for term in self._terms)
+    def _network_cost(self, change: Floats) -> float:
+        cost = sum(term.after(change) for term in self.terms)
         if self._curvature:
             a, b, values = self._curvature
-            network_cost += float(values @ (change[a] * change[b]))
-        return Solution(state, device_cost, network_cost, penalty, excess, duals, unresolved)
+            cost += float(values @ (change[a] * change[b]))
+        return cost
+
+    def _device_costs(self, setpoints: Floats) -> tuple[float, float]:
+        """Their own, and the tie-break's."""
+        devices = self.point.devices
+        tie_break = (self._weights - devices.weight) * (setpoints - devices.preferred) ** 2
+        return float(self.conditions.fleet.cost(setpoints).sum()), float(tie_break.sum())
+
+    @cached_property
+    def _present_cost(self) -> float:
+        return sum(self._device_costs(self.state.setpoints)) + sum(t.value for t in self.terms)
+
+    def solved(self, solution: Floats) -> Solution:
+        """From the programme's unknowns."""
+        change, start = solution[self.columns], self.state
+        dv_pu = change[: 2 * len(start.v_pu)].view(complex)
+        setpoints = start.setpoints + solution[self._powers]
+        multipliers = solution[self.nodes[:, 1:4:2]].view(complex)[:, 0] / self.weight
+        positions = self.positions.after(solution)
+        state = State(
+            v_pu=start.v_pu + dv_pu,
+            setpoints=self._without_barrier(setpoints),
+            positions=positions,
+            multipliers=multipliers,
+            fits_taps=abs(positions - start.positions).max(initial=0) < 2 * tol.WHOLE[0],
+        )
+        before, excess = self.limits.excess, self.limits.after(change)
+        devices, network = self.point.devices, self._network_cost(change)
+        device_cost, tie_break = self._device_costs(state.setpoints)
+        own = ~self._built_in
+        outcome = Outcome(
+            violation=excess.max(initial=0),
+            change=abs(excess - before).max(initial=0),
+            relief=(before - np.maximum(excess, 0)).max(initial=0),
+            voltage_change_pu=abs(dv_pu).max(initial=0),
+            nodal_price=abs(multipliers).max(initial=0),
+            device_cost=device_cost,
+            network_cost=network,
+            gain=self._present_cost - device_cost - tie_break - network,
+            step_cost=(devices.weight * (state.setpoints - start.setpoints) ** 2).sum(),
+            unresolved=self.own_kinds.unresolved(solution, setpoints[own]) if self.own_kinds else 0,
+        )
+        return Solution(state, excess, self.limits.duals(excess), outcome)
+
+    def _without_barrier(self, setpoints: Floats) -> Floats:
+        """The barrier holds each device a little off its bounds, even one that has no reason to
+        leave its preferred point. Those go back to it, and all are kept within their ranges."""
+        own, fleet, free = self._built_in, self.conditions.fleet, setpoints.copy()
+        lower, upper = self._box.dual.reshape(2, 2, -1).transpose(0, 2, 1)
+        force = (upper - lower) / np.maximum(self.ranges[own], SLIVER) / self.weight
+        free[own] += force / (2 * self._metric[own])
+        state = fleet.state
+        away = abs(setpoints - state.preferred)
+        left = abs(free.clip(state.low, state.high) - state.preferred)
+        is_held_off = (left < away / 10) & (away < tol.BARRIER_SHARE * self.ranges)
+        is_preferred = is_held_off | (away < tol.DUST * self.ranges)
+        # One that is pressed against its bound stays so, or an inverter's circle would pull it off.
+        preferred = np.where(left == 0, free, state.preferred)
+        return fleet.project(np.where(is_preferred, preferred, setpoints))
+
+    def model_error(self, solution: Solution, later: "Period") -> tuple[float, float]:
+        """What this linearisation leaves out of the Lagrangian on the way to a `later` one, at the
+        `solution`'s multipliers; and that way's squared length in the damping's metric."""
+        if self._balance is None or solution.state.multipliers is None:
+            return 0.0, 0.0
+        moved = later.state.setpoints - self.state.setpoints
+        dv_pu = (later.state.v_pu - self.state.v_pu).view(float)
+        change = np.concatenate([dv_pu, moved.ravel(), 0 * self.state.positions])
+        imbalance = self._balance.after(change)
+        imbalance[self._flow.area.ports] = 0  # What flows there is another area's to account for.
+        error = solution.duals @ (later.limits.excess - self.limits.after(change))
+        error += sum(term.value for term in later.terms) - self._network_cost(change)
+        error -= np.vdot(solution.state.multipliers, imbalance).real
+        return float(error), float((moved**2 / self.size_kw).sum())

@@ -1,186 +1,174 @@
-"""One round's plan, as the controller at the top of the tree leads it: solve, then judge."""
+"""The work behind the tracking, as the top of the tree leads it: plans, taps and capacitors.
 
-from dataclasses import dataclass
+Each job begins with a survey of the newest measurements, solves programmes on the model alone, and
+ends by handing its result to the tracker.
+"""
 
-import numpy as np
+from collections import deque
+from collections.abc import Callable
 
-from voltfed.arrays import Floats
-from voltfed.control.optimiser.excess import UNMOVED
-from voltfed.control.optimiser.iteration import Goal, InteriorPoint
-from voltfed.control.optimiser.judging import is_at_rest, is_settled
-from voltfed.control.optimiser.messages import Decision, Outcome, Pose, Summary, unpacked
-from voltfed.control.optimiser.period import TIE_BREAK
+from voltfed.control.optimiser import barrier
+from voltfed.control.optimiser import tolerances as tol
+from voltfed.control.optimiser.lane import Exchange
+from voltfed.control.optimiser.messages import (
+    Outcome,
+    PlanOrder,
+    Progress,
+    Request,
+    Setup,
+    Stage,
+    Subject,
+    Summary,
+)
 from voltfed.control.optimiser.search import Candidate, choose_positions
-from voltfed.control.optimiser.subtree import Exchange, Subtree
+from voltfed.control.optimiser.verdicts import is_unresolved
 from voltfed.control.settings import Settings
 from voltfed.problem.limits.voltage import OUTSIDE_PU
-from voltfed.verdict import Verdict
 
-MOST_PLANS = 40
-"""For one load and one set of limits; after that the run is reported as stalled."""
-MOST_MOVES = 3
-"""Plans that may move taps or capacitors in one load step, so that they cannot hunt."""
-MOST_PASSES = 6
-"""Solves of one programme, while its linearisation or the users' own kinds are refined."""
-NEXT_PLAN, NEXT_STEP, NEXT_BRANCH, NEXT_HORIZON = 0.01, 0.3, 10.0, 3e-4
-"""`Goal.warmth` after a plan that gained all its cost, for a new load step, in a search, and for a
-horizon that has moved on."""
-SEARCH_GAP, HORIZON_GAP = 3e-4, 1e-6
-"""Relative gaps: a tenth of what a move must save; and 0.1% of a saving that is 0.1% of the
-bill."""
-REACH = 1e4
-"""Where limits cannot be met, their duals swamp the cost, and plans can swing from corner to
-corner. From the fourth on, a plan is damped until the duals' sum is this many cost scales, and then
-less."""
-
-
-@dataclass
-class _Task:
-    """The planning for one load and one set of limits."""
-
-    caps: Floats
-    """The worst violation of each kind when it began."""
-    plans: int = 0
-    moves: int = 0
-    may_move: bool = True
-    capped: bool = False
-    released: bool = False
-    damping: float = 0.0
-    warmth: float = NEXT_STEP
-    judged_round: float | None = None
-    """That of the conditions under which it had its verdict."""
+Job = Callable[[], Exchange[int]]
+"""Returns the candidate to hand over, or 0."""
 
 
 class Planner:
-    """With `alone`, it leads a region that has lost the controller above it."""
+    """That of a region which `is_alone` takes on no job."""
 
-    def __init__(self, subtree: Subtree, settings: Settings, alone: bool = False) -> None:
-        self._subtree, self._alone = subtree, alone
-        self._noise_pu = 3 * settings.noise_pu
-        self._solvers = InteriorPoint(subtree), InteriorPoint(subtree)
-        """For the present step, and for the horizon."""
-        self._task = _Task(np.zeros(0))
-        self._now = Summary(saved_step=-1)
-        self._candidates = self._retreats = 0
-        self._strained = False
-        """The last programme's limits could not be met, or could not from an ordinary start."""
+    def __init__(self, settings: Settings, is_alone: bool = False) -> None:
+        self._settings, self.is_alone = settings, is_alone
+        self._due: deque[Job] = deque()
+        self._job: Job | None = None
+        self._now = Summary()
+        """At the job's survey."""
+        self._jobs = self._candidates = self._moves = self._last_plan = self._next_round = 0
+        self._is_cancelled = self._has_checked = False
+        self.least_power_is_within = False
+        """As `check_least_power` found."""
 
-    def plan(self, now: Summary, worst: Floats) -> Exchange[Decision]:
-        """From the measurement behind `now`, which violates each kind of limit by `worst`."""
-        if restarted := now.saved_step != self._now.saved_step:
-            self._strained = False
-            for solver in self._solvers:
-                solver.forget()
-        if restarted or now.restated or self._task.judged_round not in (None, now.changed_round):
-            self._task = _Task(worst)
-        task, self._now, self._candidates = self._task, now, 0
-        self._retreats = self._retreats + 1 if now.diverged else 0
-        if now.diverged:
-            task.damping, task.caps = max(4 * task.damping, 1.0), worst + 1e3
-            return Decision(retreat=self._retreats, verdict=Verdict.RUNNING)
-        if is_at_rest(now, self._noise_pu):
-            decision = Decision(release=1, verdict=Verdict.CONVERGED)
-        else:
-            if now.last_step > 0 and not self._noise_pu:  # The curvature that the model left out.
-                task.damping = max(now.model_error / now.last_step, 0.0)
-            decision = self._judge((yield from self._best()))
-        if decision.verdict != Verdict.RUNNING:
-            task.judged_round = now.changed_round
-        return decision
+    @property
+    def is_busy(self) -> bool:
+        return self._job is not None
 
-    def _judge(self, best: Candidate) -> Decision:
-        now, task, ahead = self._now, self._task, best.outcome
-        task.plans += 1
-        within, stay = now.violation <= OUTSIDE_PU + self._noise_pu, Decision(candidate=best.number)
-        # A region alone goes half way: others may be answering the same voltages.
-        go = stay._replace(share=0.5 if self._alone else 1, verdict=Verdict.RUNNING)
-        asked_before, task.released = task.released, best.released
-        if best.released:  # Asking twice will not help a device that does not get there.
-            arrived = asked_before and within
-            return (
-                Decision(release=1, verdict=Verdict.CONVERGED)
-                if arrived
-                else go._replace(release=1)
-            )
-        if ahead.moves > 0.5 or (
-            now.plans_ahead and task.plans == 1 and ahead.step > 1e-9 * now.cost_scale
-        ):
-            return go
-        if now.uncontrolled and not within and self._is_worse(best):
-            return stay._replace(verdict=Verdict.INFEASIBLE)
-        if best.converged and is_settled(now, ahead, task.plans, self._noise_pu):
-            return stay._replace(verdict=Verdict.CONVERGED if within else Verdict.INFEASIBLE)
-        if task.plans > MOST_PLANS and not (self._alone or now.incomplete):
-            return stay._replace(verdict=Verdict.STALLED)
-        return go
+    @property
+    def is_done(self) -> bool:
+        """It will hand nothing more over, until the task changes."""
+        return not self._due and self._job in (None, self._check_least_power)
 
-    def _is_worse(self, candidate: Candidate) -> bool:
-        return bool((candidate.worst > self._task.caps + UNMOVED).any())
+    def expect(self, now: Summary) -> None:
+        """A new load step, or another change that calls for new plans."""
+        self._moves, self._next_round, self._has_checked = 0, 0, False
+        self.least_power_is_within = False
+        for job, is_wanted in ((self._plan_ahead, now.plans_ahead), (self._search, now.has_taps)):
+            if is_wanted and job not in self._due and not self.is_alone:
+                self._due.append(job)
 
-    def _best(self) -> Exchange[Candidate]:
-        now, task = self._now, self._task
-        if now.plans_ahead and task.plans == 0:
-            for _ in range(MOST_PASSES):
-                best = yield from self._refined(horizon=1)
-                if best.outcome.unreliable <= 1:
-                    break
-            if not now.has_steps:
-                return best
-        best = yield from self._refined()
-        if not task.capped and self._is_worse(best):
-            task.capped = True
-            best = yield from self._refined()
-        if now.has_steps and task.may_move and not best.released:
-            stay, best = best, (yield from choose_positions(self._solve, best))
-            task.moves += best is not stay
-            was_far = task.plans == 0 and stay.outcome.unreliable > 1
-            task.may_move = task.moves < MOST_MOVES and (best is not stay or was_far)
+    def begin(self, now: Summary) -> bool:
+        """Begin the next job that is due, if it can. Returns whether it did."""
+        if self._job or not self._due or now.taps_pending or now.round < self._next_round:
+            return False
+        self._job, self._is_cancelled = self._due.popleft(), False
+        return True
+
+    def cancel(self) -> None:
+        """The feeder needs no control after all."""
+        self._due.clear()
+        self._is_cancelled = True
+
+    def check_least_power(self) -> None:
+        """Once in a task. The paper's gradients cannot be linearised away from a measurement."""
+        is_possible = self._settings.gradient == "exact" and not self.is_alone
+        if is_possible and not (self._has_checked or self._job):
+            self._job, self._has_checked = self._check_least_power, True
+
+    def lead(self) -> Exchange[None]:
+        while True:
+            while self._job is None:
+                yield None
+            self._jobs += 1
+            chosen = (yield from self._job()) if (yield from self._survey()) else 0
+            chosen *= not self._is_cancelled
+            yield Request(Setup(), PlanOrder(Stage.HAND_OVER, self._jobs, parent=chosen))
+            self._job = None
+
+    def _survey(self) -> Exchange[bool]:
+        """Returns whether the job can go on. If the areas' measurements do not make one whole, as
+        when some have seen the next load step and some have not, it is put off."""
+        report = yield Request(Setup(), PlanOrder(Stage.SURVEY, self._jobs))
+        assert report.summary is not None and self._job is not None
+        self._now = now = report.summary
+        if not (now.diverged or now.taps_pending or now.earliest_step != now.latest_step):
+            return True
+        if self._job == self._check_least_power:
+            self._has_checked = False
+        elif self._job not in self._due:
+            self._due.appendleft(self._job)
+        self._next_round = now.round + 1
+        return False
+
+    def _plan_ahead(self) -> Exchange[int]:
+        """Each pass is linearised where the last left each period."""
+        best = 0
+        for _ in range(tol.MOST_PASSES):
+            order = PlanOrder(subject=Subject.HORIZON, parent=self._last_plan)
+            plan = yield from self._solve(order, tol.HORIZON_GAP)
+            if not plan.is_solved:
+                self._last_plan = 0
+                if order.parent:  # Try a cold start.
+                    continue
+                break
+            best = self._last_plan = plan.number
+            ahead = plan.outcome
+            is_rough = ahead.voltage_change_pu > tol.FAR_RELIABLE_PU
+            if not (is_rough or ahead.wasteful or is_unresolved(ahead, plan.gap)):
+                break
         return best
 
-    def _refined(self, **fields: float) -> Exchange[Candidate]:
-        """As `_solve`, and again while the areas say that they can pose it better."""
-        now, task = self._now, self._task
-        for _ in range(MOST_PASSES):
-            found = yield from self._solve(**fields)
-            task.warmth = min(max(NEXT_PLAN * found.solved.gain**2, 1e-5), NEXT_PLAN)
-            dearer = found.outcome.device_cost > 1.1 * now.device_cost + 1e-9 * now.cost_scale
-            if found.outcome.excused and dearer:
-                task.warmth = np.inf
-            elif found.outcome.unresolved > 3 * found.solved.tolerance:
-                task.warmth = 1.0
-            else:
-                break
-        return found
+    def _search(self) -> Exchange[int]:
+        """After a move, or from far off the optimum, it searches again at the next measurement."""
+        stay = yield from self._solve(PlanOrder(subject=Subject.STAY))
+        if not stay.is_solved:
+            return 0
+        best = yield from choose_positions(self._solve, stay)
+        is_far = stay.outcome.voltage_change_pu > tol.RELIABLE_PU and not self._next_round
+        self._moves += best is not stay
+        if (best is not stay or is_far) and self._moves < tol.MOST_MOVES:
+            self._next_round = self._now.round + 1
+            if self._search not in self._due and not self._is_cancelled:
+                self._due.append(self._search)
+        return 0 if best is stay else best.number
 
-    def _solve(self, **fields: float) -> Exchange[Candidate]:
-        """Pose a programme with these fields of `Pose`, and solve it."""
-        now, task = self._now, self._task
-        scale = now.cost_scale or 1.0
-        level = (now.linear_scale or scale) / max(now.range_kw, 1e-3)
-        searching, ahead, may_move = (
-            "positions" in fields,
-            "horizon" in fields,
-            now.has_steps and task.may_move,
-        )
-        damping = task.damping
-        if self._strained and task.plans >= 3 and not may_move:
-            damping = max(damping, now.penalty_slope / REACH * 3.0 ** (task.plans - 5))
-        pose = Pose(self._candidates, scale, max(now.marginal, level), level, damping, **fields)
-        pose = pose._replace(may_move=may_move, alone=self._alone, capped=task.capped and not ahead)
+    def _check_least_power(self) -> Exchange[int]:
+        """Newton's method on the power flow, until its next step cannot change the answer."""
+        around = 0
+        for _ in range(tol.MOST_PASSES):
+            found = yield from self._solve(PlanOrder(subject=Subject.LEAST_POWER, around=around))
+            around, ahead = found.number, found.outcome
+            if ahead.voltage_change_pu < max(ahead.violation, tol.RELIABLE_PU):
+                self.least_power_is_within = found.is_solved and ahead.violation <= OUTSIDE_PU
+                break
+        return 0
+
+    def _solve(self, order: PlanOrder, gap: float = tol.SEARCH_GAP) -> Exchange[Candidate]:
+        """Pose a programme, and iterate until it is solved to that relative `gap`."""
         self._candidates += 1
-        pairs, *_ = yield from self._subtree.pose(pose, task.caps)
-        goal = Goal(
-            cost_scale=scale,
-            baseline=0.0 if ahead else now.network_cost,
-            present=scale if ahead else now.device_cost + TIE_BREAK * now.distance,
-            violation=now.violation,
-            pull=now.pull,
-            warmth=NEXT_BRANCH if searching else NEXT_HORIZON if ahead else task.warmth,
-            strained=self._strained,
-            tolerance=HORIZON_GAP if ahead else SEARCH_GAP if searching else None,
-            may_release=not (now.has_other_costs or searching),
-        )
-        solved = yield from self._solvers[ahead].solve(int(np.asarray(pairs)), goal)
-        outcome, worst = unpacked(Outcome, solved.outcome)
-        self._strained = outcome.penalty > scale
-        return Candidate(int(pose.number), outcome, worst, solved)
+        now, order = self._now, order._replace(stage=Stage.SOLVE, job=self._jobs)
+        if order.subject == Subject.HORIZON:  # Its objective is the bill of all periods.
+            now = now._replace(
+                network_cost=0.0, device_cost=now.device_cost + abs(now.network_cost)
+            )
+        setup, step = barrier.cold_start(self._candidates, now), None
+        for _ in range(tol.MOST_ITERATIONS):
+            progress = (yield Request(setup, order, step)).progress or Progress(broken=True)
+            cost = barrier.cost_at_stake(now, progress)
+            accuracy = barrier.Accuracy(gap, cost)
+            least_gap = accuracy.gap if progress.stepped else tol.WARM_GAP * cost
+            step = barrier.next_step(setup, progress, least_gap)
+            is_solved = barrier.is_solved(progress, accuracy) or not progress.pairs
+            if not setup.is_strained and progress.pairs and barrier.is_astray(setup, progress):
+                self._candidates += 1
+                setup, step = barrier.strained_start(self._candidates, setup), None
+            elif is_solved or progress.broken:
+                break
+        found = None
+        if is_solved and not progress.broken:
+            found = (yield Request(setup, order._replace(stage=Stage.ASSESS), step)).outcome
+        is_solved, outcome = found is not None, found or Outcome()
+        return Candidate(setup.start, outcome, progress.penalty, is_solved, gap * cost)

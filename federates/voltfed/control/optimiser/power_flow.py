@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from voltfed.arrays import Complexes, Floats, Ints
+from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Conditions, Measurement
 from voltfed.network.area import Area
@@ -36,6 +36,8 @@ class State(NamedTuple):
     """(N,) of the balances, in the solve that gave it."""
     amps_per_step: tuple[Complexes, ...] = ()
     """Of each tap or capacitor, once it is to be linearised at."""
+    fits_taps: bool = True
+    """Its voltages were solved at its own positions, so they tell each regulator's current."""
 
 
 class PowerFlow:
@@ -58,6 +60,11 @@ class PowerFlow:
         """For `curvature`: the change of admittance that they hold for, their places, their
         branches and their values."""
         self._y: tuple[sparse.csr_array, bool] | None = None
+
+    @cached_property
+    def is_load(self) -> Bools:
+        """(E,) of the injections."""
+        return np.array([name.startswith("load.") for name in self.area.injections.names], bool)
 
     @cached_property
     def node_bus(self) -> Ints:
@@ -106,11 +113,28 @@ class PowerFlow:
     def pose(
         self, programme: Programme, nodes: Ints, columns: Ints, conditions: Conditions,
         state: State, outside: Complexes | None, alone: bool,
-    ) -> None:  # fmt: skip
-        """Add the equations. `nodes` (N, `width`) and `columns` are as in `Period`."""
-        balance = self.balance(conditions, state, outside, alone).over(columns)
-        programme.equations(balance.real, nodes[:, 1])
-        programme.equations(balance.imag, nodes[:, 3])
+    ) -> Affine | None:  # fmt: skip
+        """Add the equations, and return their `balance`. `nodes` (N, `width`) and `columns` are as
+        in `Period`."""
+        balance = self.balance(conditions, state, outside, alone)
+        posed = balance.over(columns)
+        programme.equations(posed.real, nodes[:, 1])
+        programme.equations(posed.imag, nodes[:, 3])
+        return balance
+
+    def origin(self, measurement: Measurement, offset_pu: Complexes) -> Floats:
+        """(2, N, `width`) what the ports' unknowns count from, at `offset_pu` from the measured
+        voltages: first the voltage, then at its multipliers the current that the port receives."""
+        area, v_pu = self.area, measurement.v_pu
+        amps = np.conj(measurement.flows_kva / np.where(abs(v_pu) > 0.05, v_pu, np.inf))
+        if not measurement.flows_kva.any():  # A user's grid need not publish them.
+            state = State(v_pu, measurement.setpoints, measurement.conditions.positions)
+            amps = -self.imbalance(measurement.conditions, state)
+            amps[area.root] *= -1
+        origin = np.zeros((2, len(v_pu), self.width))
+        origin[0, :, ::2] = (v_pu + offset_pu)[:, None].view(float)
+        origin[1, :, 1::2] = (amps * ROTATION)[:, None].view(float)
+        return origin
 
     def balance(
         self, conditions: Conditions, state: State, outside: Complexes | None, alone: bool
@@ -160,7 +184,7 @@ class PowerFlow:
         base_v, slopes = self.area.base_v, []
         for k, each in enumerate(self.area.stepped):
             amps = None
-            if state.v_pu is not measured.v_pu:
+            if not state.fits_taps:
                 amps = (
                     each.at(measured.positions[k])[0]
                     @ np.append(measured.v_pu * base_v, 0)[each.nodes]

@@ -65,6 +65,13 @@ class RadialFlow(PowerFlow):
         for k, zero in enumerate((balance.real, balance.imag, path, output)):
             programme.equations(zero, nodes[:, 2 * k + 1])
 
+    def origin(self, measurement: Measurement, offset_pu: Complexes) -> Floats:
+        flows = np.asarray(measurement.flows_kva)[:, None].view(float)
+        origin = np.zeros((2, len(flows), self.width))
+        origin[0, :, 0:4:2], origin[0, :, 4] = -flows, abs(measurement.v_pu) ** 2
+        origin[1, :, 1:4:2] = flows
+        return origin
+
     def prices(self, state: State) -> Floats:
         if state.multipliers is None:
             return super().prices(state)

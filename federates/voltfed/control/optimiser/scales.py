@@ -4,36 +4,35 @@ that nothing needs tuning."""
 import numpy as np
 
 from voltfed.control.measurement import Conditions
+from voltfed.control.optimiser import tolerances as tol
+from voltfed.control.optimiser.messages import Summary
 from voltfed.network.area import Area
 from voltfed.problem.decisions.powers import ranges
 
-STEERABLE = 0.02
-"""About the share of the network's cost that voltages alone can change."""
-MARGINAL_LOSSES = 0.1
-"""About the most kW of losses that one kW of a device adds."""
 
-
-def cost_scales(
-    area: Area, conditions: Conditions, hours: float, network_cost: float
-) -> dict[str, float]:
-    """Those fields of a `Summary`. `hours` is the length of a load step."""
+def with_cost_scales(now: Summary, area: Area, conditions: Conditions, hours: float) -> Summary:
+    """`hours` is the length of a load step."""
     fleet, orders, outlook = conditions.fleet, conditions.orders, conditions.outlook
     state, span, energy_price = fleet.state, ranges(fleet.state), abs(orders.energy_price)
     if outlook is not None:
         energy_price = abs(outlook.orders[:, 0]).max()
         widest = (outlook.high - outlook.low).max(axis=0)
         span = np.maximum(span, np.minimum(widest, 2 * state.kva[:, None]))
-    network_price = energy_price + MARGINAL_LOSSES * orders.loss_price + orders.demand_price / hours
+    network_price = (
+        energy_price + tol.MARGINAL_LOSSES * orders.loss_price + orders.demand_price / hours
+    )
     size_kw, price = span.max(axis=1, initial=0), state.price + network_price
-    steerable = STEERABLE * abs(network_cost)
+    steerable = tol.STEERABLE * abs(now.network_cost)
     whole = (state.weight * span**2).sum() + price @ size_kw + steerable
     whole += sum(each.move_cost * len(each.values) for each in area.stepped) / hours
     if fleet.kinds:
         whole += sum(abs(fleet.cost(fleet.project(side))).sum() for side in (state.low, state.high))
-    return {
-        "marginal": (2 * (state.weight * span).max(axis=1) + price).max(initial=network_price),
-        "pull": (price * size_kw).max(initial=steerable / 2),
-        "cost_scale": whole,
-        "linear_scale": float(price @ size_kw),
-        "range_kw": size_kw.sum(),
-    }
+    marginal = 2 * (state.weight * span).max(axis=1) + price
+    return now._replace(
+        cost_scale=whole,
+        linear_scale=float(price @ size_kw),
+        range_kw=size_kw.sum(),
+        marginal_price=marginal.max(initial=network_price),
+        least_price=marginal[marginal > 0].min(initial=now.least_price),
+        device_scale=(price * size_kw).max(initial=steerable / 2),
+    )

@@ -1,101 +1,121 @@
 """Whole positions for taps and capacitors, by branch and bound from the source outward."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-from voltfed.arrays import Floats
-from voltfed.control.optimiser.iteration import Solved
-from voltfed.control.optimiser.messages import Outcome, Positions
-from voltfed.control.optimiser.subtree import Exchange
-
-WORTHWHILE = 3e-3
-"""The least share of the cost that a move must save: less is within the linear model's error."""
-WHOLE = (0.02, 5e-4)
-"""How near a whole step counts as one. The first is 1e-4 pu for a regulator. The second is tried
-where rounding that much loses the gain, as it does next to a stiff source."""
-SPARE_SOLVES = 12
-"""For second thoughts, once the first dive has ended."""
-MOST_SOLVES = 80
+from voltfed.control.frames import BROKEN
+from voltfed.control.optimiser import tolerances as tol
+from voltfed.control.optimiser.lane import Exchange
+from voltfed.control.optimiser.messages import Outcome, PlanOrder, Subject
 
 
 class Candidate(NamedTuple):
+    """The solution of one of the planner's programmes."""
+
     number: int
     outcome: Outcome
-    worst: Floats
-    """Its largest violation of each kind of limit."""
-    solved: Solved
-
-    @property
-    def converged(self) -> bool:
-        return self.solved.converged
-
-    @property
-    def released(self) -> bool:
-        return self.solved.released
+    penalty: float
+    is_solved: bool
+    gap: float
+    """That it was solved to, as a cost."""
 
     @property
     def merit(self) -> float:
         ahead = self.outcome
-        return ahead.device_cost + ahead.network_cost + ahead.penalty + ahead.move_cost
+        cost = ahead.device_cost + ahead.network_cost + ahead.move_cost + self.penalty
+        return cost if self.is_solved else BROKEN
 
-    def beats(self, other: "Candidate", share: float = WORTHWHILE) -> bool:
+    @property
+    def steps(self) -> int:
+        """The longest move of a position, from where the search set out."""
+        return round(self.outcome.longest_move)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.outcome.branch >= BROKEN
+
+    def beats(self, other: "Candidate", share: float = tol.WORTHWHILE) -> bool:
+        """By that `share` of what is at stake."""
         ahead = other.outcome
-        at_stake = (
-            abs(ahead.device_cost) + ahead.penalty + ahead.move_cost + abs(ahead.network_cost) / 30
-        )
-        return self.converged and self.merit < other.merit - share * at_stake
+        network = tol.NETWORK_AT_STAKE * abs(ahead.network_cost)
+        at_stake = abs(ahead.device_cost) + network + ahead.move_cost + other.penalty
+        return self.is_solved and self.merit < other.merit - share * at_stake
 
 
-def choose_positions(
-    solve: Callable[..., Exchange[Candidate]], stay: Candidate
-) -> Exchange[Candidate]:
-    """The best candidate found: `stay`, unless moving is worth it. `solve` takes `Pose`'s fields.
+Solve = Callable[[PlanOrder], Exchange[Candidate]]
 
-    Positions are first free to be fractions. The fraction nearest the source is then split into
-    the whole steps on either side, and the better side is followed, as the regulators below can
-    make up for it. The sides left behind are taken up again while they could still do better.
+
+def choose_positions(solve: Solve, stay: Candidate) -> Exchange[Candidate]:
+    """The best candidate found: `stay`, unless moving is worth it.
+
+    Whatever the linear model promises is checked on one that is linearised there. If that does not
+    bear it out, the search goes on from the best so far, in a trust region of half the size.
     """
-    best = stay
-    for whole in WHOLE:
-        found = yield from _dive(partial(solve, whole=whole), best)
+    best, radius, whole = stay, BROKEN, tol.WHOLE[0]
+    for _ in range(tol.MOST_TRIALS):
+        order = PlanOrder(subject=Subject.FREE, parent=best.number, radius=radius, whole=whole)
+        order = order._replace(around=0 if best is stay else best.number)
+        free = promised = yield from solve(order)
+        if free.beats(best) and free.outcome.voltage_change_pu > tol.RELIABLE_PU:
+            order = order._replace(around=free.number)
+            free = yield from solve(order)
+        if promised.steps > 1 and _is_mispredicted(promised, free, best):
+            radius = promised.steps // 2
+            continue
+        found = yield from _branch_and_bound(solve, order, free, best)
         if found is best:
             break
-        if found.outcome.moves > 0.5:
-            moved = yield from solve(
-                positions=Positions.ROUNDED, parent=found.number, around=found.number
-            )
-            best = moved if moved.beats(best) else best
-        if not found.beats(best, share=0.2):
+        checked = (yield from _check(solve, found)) if found.steps else best
+        if checked.beats(best):
+            best = checked
+            if found.steps < radius and not found.beats(best, tol.MISPREDICTED):
+                break
+        elif not found.beats(best, tol.MISPREDICTED):
             break
+        elif found.steps > 1:
+            radius = found.steps // 2
+            continue
+        elif whole == tol.WHOLE[1]:
+            break
+        whole = tol.WHOLE[1]
     return best
 
 
-def _dive(solve: Callable[..., Exchange[Candidate]], best: Candidate) -> Exchange[Candidate]:
-    around = -1
-    free = yield from solve(positions=Positions.FREE)
-    if free.beats(best) and free.outcome.unreliable > 1:
-        around = free.number
-        free = yield from solve(positions=Positions.FREE, around=around)
-    waiting, number, last = [free], free.number, free.number + MOST_SOLVES
-    while waiting and number < last:
+def _is_mispredicted(promised: Candidate, found: Candidate, best: Candidate) -> bool:
+    """Less than half of the promised gain over `best` is there."""
+    return promised.beats(best) and found.merit > (promised.merit + best.merit) / 2
+
+
+def _check(solve: Solve, found: Candidate) -> Exchange[Candidate]:
+    """At the nearest whole positions, linearised where that puts the feeder."""
+    for _ in range(tol.MOST_PASSES):
+        order = PlanOrder(subject=Subject.ROUNDED, parent=found.number, around=found.number)
+        found = yield from solve(order)
+        if not found.is_solved or found.outcome.voltage_change_pu <= tol.RELIABLE_PU:
+            break
+    return found
+
+
+def _branch_and_bound(
+    solve: Solve, order: PlanOrder, free: Candidate, best: Candidate
+) -> Exchange[Candidate]:
+    """In `free`, positions may be fractions. The fraction nearest the source is split into
+    the whole steps on either side, and the better side is followed, as the regulators below can
+    make up for it. The sides left behind are taken up again while they could still do better."""
+    waiting, solves, most, has_dived = [free], 0, tol.MOST_BRANCHES, False
+    while waiting and solves < most:
         node = waiting.pop()
-        if not (node.beats(best) and node.outcome.branch):  # The end of a dive.
-            best, last = node if node.beats(best) else best, min(last, number + SPARE_SOLVES)
+        if node.is_whole or not node.beats(best):
+            best, has_dived = node if node.beats(best) else best, True
+            most = min(most, solves + tol.SPARE_SOLVES)
             waiting.sort(key=lambda other: -other.merit)
             continue
-        key, fraction = divmod(1 / node.outcome.branch, 1)
+        key, fraction = divmod(node.outcome.branch, 1)
         sides: list[Candidate] = []
-        for side in (Positions.BELOW, Positions.ABOVE)[:: 1 if fraction < 0.5 else -1]:
+        for side in (Subject.BELOW, Subject.ABOVE)[:: 1 if fraction < 0.5 else -1]:
             if not sides or node.beats(sides[0]):  # The other side can do no better than `node`.
-                sides.append(
-                    (
-                        yield from solve(
-                            positions=side, parent=node.number, branch=key, around=around
-                        )
-                    )
-                )
-                number = sides[-1].number
+                split = order._replace(subject=side, parent=node.number, branch=int(key))
+                sides.append((yield from solve(split)))
+        solves += len(sides)
         waiting += sorted(sides, key=lambda other: -other.merit)
-    ran_out = last == free.number + MOST_SOLVES and waiting
-    return waiting[-1] if ran_out else best
+    return best if has_dived else waiting[-1]

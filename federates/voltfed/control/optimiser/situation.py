@@ -1,169 +1,54 @@
-"""An area at its newest measurement: the point that each plan starts from."""
+"""An area at one measurement: the point that its programmes are linearised at."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cached_property
 
 import numpy as np
 
 from voltfed.arrays import Complexes, Floats
-from voltfed.control.margins import JumpMargins
 from voltfed.control.measurement import Conditions, Measurement
-from voltfed.control.optimiser.excess import UNMOVED, penalty_slope
-from voltfed.control.optimiser.horizon import Horizon
-from voltfed.control.optimiser.messages import KINDS_OF_LIMIT, Summary
-from voltfed.control.optimiser.period import Period, Solution
+from voltfed.control.optimiser.elastic import ElasticLimits
+from voltfed.control.optimiser.messages import Summary
+from voltfed.control.optimiser.period import Period
 from voltfed.control.optimiser.power_flow import PowerFlow, State
-from voltfed.control.optimiser.radial_flow import RadialFlow
-from voltfed.control.optimiser.scales import cost_scales
+from voltfed.control.optimiser.scales import with_cost_scales
 from voltfed.control.optimiser.smoothing import smoothed
 from voltfed.control.settings import Settings
-from voltfed.network.area import Area
+from voltfed.problem.costs.base import Cost
 from voltfed.problem.definition import Problem
+from voltfed.problem.limits.voltage import Voltage
 from voltfed.problem.point import OperatingPoint
 
 
 class Situation:
-    measurement: Measurement
-    now: Period
-    """Linearised at the measurement."""
-    _outside: Callable[[], Complexes]
-    """As for `PowerFlow.balance`; few plans need it."""
+    """`margins` are as for `ElasticLimits`, and `multipliers` those of the last solution."""
 
-    def __init__(self, area: Area, problem: Problem, settings: Settings) -> None:
-        self._area, self._problem, self._settings = area, problem, settings
-        exact, improved = settings.gradient == "exact", settings.gradient == "improved"
-        self.flow = PowerFlow(area) if exact else RadialFlow(area, improved)
-        self._margins = JumpMargins(area)
-        self._is_load = np.array([name.startswith("load.") for name in area.injections.names], bool)
-        self._conditions: Conditions | None = None
-        self._horizon: Horizon | None = None
-        self._held: Floats | None = None
-        """The deviation at which the controller above was lost."""
-        self.safe: Floats | None = None
-        """The deviation at the last power flow that solved."""
-        self.excused = np.zeros(0)
-        """The violations that are out of reach, as far as plans have shown."""
-        self.multipliers: Complexes | None = None
-        """Of the last plan that was adopted."""
-        self.price_level = 1.0
-        self.prediction: tuple[Solution, float] | None = None
-        """What was last sent to the grid, and its step."""
-
-    @property
-    def is_alone(self) -> bool:
-        return self._held is not None
-
-    @property
-    def horizon(self) -> Horizon | None:
-        return None if self.is_alone else self._horizon
-
-    @property
-    def state(self) -> State:
-        now = self.measurement
-        return State(
-            self.flow.voltages(now), now.setpoints, now.conditions.positions, self.multipliers
-        )
-
-    def take(self, measurement: Measurement, alone: bool, with_head: bool) -> Floats:
-        """Returns the area's own `Summary`, as a vector."""
-        conditions, before, noisy = (
-            measurement.conditions,
-            self._conditions,
-            self._settings.noise_pu,
-        )
-        self.measurement, self._conditions = measurement, conditions
-        if before is None or before.saved_step != conditions.saved_step:
-            restated, self.multipliers, self.price_level = True, None, 1.0
-            self._horizon = Horizon(self._area, self._settings) if self._area.plans_ahead else None
+    def __init__(
+        self, flow: PowerFlow, problem: Problem, settings: Settings, measurement: Measurement,
+        margins: Floats, multipliers: Complexes | None,
+    ) -> None:  # fmt: skip
+        self.flow, self.problem, self._settings, self._margins = flow, problem, settings, margins
+        self.measurement, conditions = measurement, measurement.conditions
+        if settings.noise_pu and flow.area.conductors:
+            v_pu = smoothed(flow, measurement)
         else:
-            restated = before is not conditions and not np.array_equal(
-                self._demand(before), self._demand(conditions)
-            )
-        stamps = Summary(
-            -measurement.round, measurement.applied_round, conditions.round, restated,
-            conditions.saved_step, not measurement.solved, not conditions.controlled,
-        )  # fmt: skip
-        prediction, self.prediction = self.prediction if before is conditions else None, None
-        if not measurement.solved:
-            return np.append(stamps, np.zeros(len(KINDS_OF_LIMIT)))
+            v_pu = flow.voltages(measurement)
+        self.state = State(v_pu, measurement.setpoints, conditions.positions, multipliers)
 
-        if noisy and self._area.conductors:
-            self.measurement = replace(measurement, v_pu=smoothed(self.flow, measurement))
-        self.safe = measurement.setpoints - conditions.fleet.state.preferred
-        if alone != self.is_alone:
-            self._held = measurement.deviation if alone else None
-        if restated:
-            self._margins.reset()
-        self._outside = cache(partial(self.flow.imbalance, conditions, self.state))
-        self.now = self.period(self.conditions(), None)
-        if prediction:
-            stamps = stamps._replace(
-                model_error=self._learn(prediction[0]), last_step=prediction[1]
-            )
-        excess = self.now.limits.values
-        if restated or noisy or len(self.excused) != len(excess):
-            self.excused = np.zeros(len(excess))
-        # An excuse lapses once something else, such as a tap, has changed its violation.
-        self.excused *= abs(self.excused - excess) < 2 * UNMOVED
-        return self._summary(stamps, with_head)
+    @cached_property
+    def _outside(self) -> Complexes:
+        """As for `PowerFlow.balance`; few programmes need it."""
+        return self.flow.imbalance(self.measurement.conditions, self.state)
 
-    def _demand(self, conditions: Conditions) -> Floats:
-        """All that sets the task, as against what only changes the network."""
-        state, step = conditions.fleet.state, conditions.outlook.step if conditions.outlook else 0
-        given = np.array([conditions.v_min_pu, conditions.v_max_pu, step, *conditions.orders])
-        loads = conditions.nominal_kva[self._is_load]
-        return np.concatenate([given, state.preferred, state.low, state.high, loads], axis=None)
-
-    def _learn(self, expected: Solution) -> float:
-        """How far the last step missed its prediction, in cost. A load's jump widens a margin."""
-        now, margins = self.now, self._margins.values
-        error = float(expected.duals @ (now.limits.values - expected.excess))
-        voltages = slice(len(margins))
-        if self._margins.learn(now.limits.values[voltages] - margins, expected.excess[voltages]):
-            self.now = self.period(now.conditions, None)
-        return error + sum(term.value for term in now.terms) - expected.network_cost
-
-    def _summary(self, stamps: Summary, with_head: bool) -> Floats:
-        now, area, setpoints = self.now, self._area, self.measurement.setpoints
-        excess, fleet = now.limits.values.copy(), now.conditions.fleet
-        excess[: len(self._margins.values)] -= self._margins.values
-        worst, network_cost = now.limits.worst(excess), sum(term.value for term in now.terms)
-        away = setpoints - fleet.state.preferred
-        if stamps.uncontrolled:  # A load on its own model is where it prefers to be.
-            away *= ~self._is_load[area.devices, None]
-        head = now.point.head_kva.value[0] if with_head else 0j
-        summary = stamps._replace(
-            violation=worst.max(),
-            plans_ahead=self.horizon is not None,
-            has_other_costs=bool(now.terms or fleet.kinds or self.horizon),
-            has_steps=bool(area.stepped) and not self.is_alone,
-            device_cost=fleet.cost(setpoints).sum(),
-            network_cost=network_cost,
-            distance=(now.metric(self.price_level) * away**2).sum(),
-            penalty_slope=penalty_slope(now.limits.values - self.excused),
-            head_kw=head.real,
-            head_kvar=head.imag,
-            **cost_scales(area, now.conditions, self._settings.step_h, network_cost),
-        )
-        return np.append(summary, worst)
-
-    def conditions(self) -> Conditions:
-        """To plan under. A region that is alone prefers the last deviation that was agreed."""
-        conditions = self.measurement.conditions
-        if self._held is not None:
-            fleet = conditions.fleet
-            held = fleet.project(fleet.state.preferred + self._held)
-            state = replace(fleet.state, preferred=held, price=0 * fleet.state.price)
-            return replace(conditions, fleet=replace(fleet, state=state))
-        return self._horizon.as_planned(conditions) if self._horizon else conditions
-
-    def period(self, conditions: Conditions, state: State | None, weight: float = 1.0) -> Period:
-        """Linearised at `state`, or at the measurement."""
-        flow, area, measured = self.flow, self._area, self.state
-        at, source_kva = flow.with_slopes(state or measured, measured), np.zeros(0, complex)
+    def period(
+        self, conditions: Conditions, state: State | None = None, weight: float = 1.0,
+        costs: tuple[Cost, ...] | None = None,
+    ) -> Period:  # fmt: skip
+        """Linearised at `state`, or at the measurement. By default it has all the `costs`."""
+        flow, area = self.flow, self.flow.area
+        at, source_kva = flow.with_slopes(state or self.state, self.state), np.zeros(0, complex)
         if area.conductors and len(area.sources):
-            source_kva = flow.source_kva(self._outside(), at.v_pu)
+            source_kva = flow.source_kva(self._outside, at.v_pu)
         point = OperatingPoint(
             area=area,
             v_pu=at.v_pu,
@@ -176,6 +61,47 @@ class Situation:
             source_kva=source_kva,
             monitored_pu=None if state else np.sqrt(self.measurement.v_squared),
         )
-        problem = Problem(self._problem.limits) if self.is_alone else self._problem
-        outside = self._outside() if state else None
-        return Period(flow, problem, conditions, point, at, outside, self._margins.values, weight)
+        bounds = [limit.bounds(point) for limit in (Voltage(), *self.problem.limits)]
+        limits = ElasticLimits(bounds, self._settings.soft, self._margins)
+        outside, costs = (
+            self._outside if state else None,
+            self.problem.costs if costs is None else costs,
+        )
+        return Period(flow, conditions, point, at, outside, limits, costs, weight)
+
+    def origin(self, period: Period) -> Floats:
+        """(2, N, width) as `PowerFlow.origin`, for one of its periods."""
+        return self.flow.origin(self.measurement, period.state.v_pu - self.state.v_pu)
+
+    def summary(self, now: Period, stamps: Summary, with_head: bool) -> Summary:
+        """`stamps` with what follows from the period that is linearised at the measurement."""
+        area, conditions, setpoints = self.flow.area, now.conditions, self.measurement.setpoints
+        excess, fleet, outlook = now.limits.excess.copy(), conditions.fleet, conditions.outlook
+        excess[: len(self._margins)] -= self._margins
+        away = abs(setpoints - fleet.state.preferred) / now.size_kw
+        if not conditions.controlled:  # A load on its own model is where it prefers to be.
+            away[self.flow.is_load[area.devices]] = 0
+        head = now.point.head_kva.value[0] if with_head else 0j
+        summary = stamps._replace(
+            violation=excess.max(initial=0),
+            displacement=away.max(initial=0),
+            device_cost=fleet.cost(setpoints).sum(),
+            network_cost=sum(term.value for term in now.terms),
+            head_kw=head.real,
+            head_kvar=head.imag,
+            has_other_costs=bool(now.costs or fleet.kinds or outlook),
+            has_soft_limits=now.limits.has_soft,
+            earliest_step=outlook.step if outlook else 0,
+            latest_step=outlook.step if outlook else 0,
+            pairs=2 * (len(excess) + setpoints.size),
+        )
+        return with_cost_scales(summary, area, conditions, self._settings.step_h)
+
+
+def holding(conditions: Conditions, deviation: Floats) -> Conditions:
+    """For a region that is alone: its devices prefer the last `deviation` that was agreed, and it
+    plans nothing."""
+    fleet = conditions.fleet
+    held = fleet.project(fleet.state.preferred + deviation)
+    state = replace(fleet.state, preferred=held, price=0 * fleet.state.price)
+    return replace(conditions, fleet=replace(fleet, state=state), outlook=None)

@@ -62,14 +62,19 @@ class OwnKinds:
             programme.equations(mixed - power, self._multipliers[:, axis])
         self._costs, self._weight = costs, weight
 
-    def refine(self, solution: Floats, setpoints: Floats) -> float:
-        """Close in on the solved `setpoints`. Returns what the devices could still gain."""
+    def unresolved(self, solution: Floats, setpoints: Floats) -> float:
+        """What the devices could still gain at the solution's prices, from its `setpoints`."""
         price = solution[self._multipliers] / self._weight
         mixed = (solution[self._shares].T * self._costs).sum()
+        answer = self._respond(price)
+        self._solved = setpoints, answer
+        best = self._fleet.cost(answer).sum() + (price * (answer - setpoints)).sum()
+        return self._weight * max(mixed - best, 0.0)
+
+    def refine(self) -> None:
+        """Close in on the solution that `unresolved` was last given."""
+        setpoints, self._answer = self._solved
         moved = np.hypot(*(setpoints - self._centre).T)[:, None] / self._size
         self._centre = self._fleet.project(setpoints)
-        self._answer = self._respond(price)
         wanted = np.hypot(*(self._answer - self._centre).T)[:, None] / self._size
         self._radius = np.clip(np.maximum(moved / 2, wanted), self._radius / 5, 1).clip(1e-5)
-        best = self._fleet.cost(self._answer).sum() + (price * (self._answer - setpoints)).sum()
-        return self._weight * max(mixed - best, 0.0)

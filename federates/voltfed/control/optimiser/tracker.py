@@ -1,0 +1,261 @@
+"""The main loop, at the top of the tree: a Newton step on the newest measurements, again and again.
+
+With ideal links iterations take no time, so each round's programme is solved before the devices
+move. In *real time*, which is over other links or with a cap on the iterations in a round, they
+move as the iterations go, and each iteration is linearised at the newest measurement.
+"""
+
+from dataclasses import dataclass
+
+from voltfed.control.optimiser import barrier, verdicts
+from voltfed.control.optimiser import tolerances as tol
+from voltfed.control.optimiser.lane import Exchange, Lane
+from voltfed.control.optimiser.messages import (
+    Action,
+    Outcome,
+    Progress,
+    Report,
+    Request,
+    Setup,
+    Step,
+    Summary,
+    TrackOrder,
+)
+from voltfed.control.optimiser.planner import Planner
+from voltfed.control.settings import Settings
+from voltfed.verdict import Verdict
+
+
+@dataclass
+class _Task:
+    """The control of one load under one set of limits: as a rule, one load step."""
+
+    first: Summary
+    iterations: int = 0
+    solves: int = 0
+    corrections: int = 0
+    has_released: bool = False
+    has_tried_least_power: bool = False
+    judged_changes: int | None = None
+    """The `changed_round` under which it had its verdict."""
+
+
+class Tracker:
+    def __init__(self, lane: Lane[TrackOrder], settings: Settings, planner: Planner) -> None:
+        self._lane, self._settings, self._planner = lane, settings, planner
+        self._noise_pu = tol.NOISE_DEVIATIONS * settings.noise_pu
+        self._now = Summary(restated_round=-1)
+        self._last: Outcome | None = None
+        """Of the last step that was taken."""
+        self._setup, self._task = Setup(), _Task(self._now)
+        self._starts = lane.request.setup.start
+        self._steps_since_start = self._steps_on_model = self._requests_since_plan = 0
+        self._retreats = 0
+        self._awaits_grid = False
+        """No measurement counts until it shows the set-points that were last sent."""
+
+    def lead(self) -> Exchange[None]:
+        request = None
+        while True:
+            report = yield request
+            self._take_in(report)
+            request = yield from self._answer(report.progress, report.outcome)
+            self._requests_since_plan = (self._requests_since_plan + 1) * self._planner.is_done
+
+    def _answer(self, progress: Progress | None, ahead: Outcome | None) -> Exchange[Request]:
+        """One turn of the main loop. `ahead` is what the last step predicts."""
+        now, setup = self._now, self._setup
+
+        # Is there anything to solve?
+        if self._awaits_grid:
+            return self._wait(Action.NONE)
+        if now.diverged:
+            return self._retreat()
+        if verdicts.is_at_rest(now, self._noise_pu):
+            return self._rest()
+
+        # Is there an iterate to go on from?
+        has_new_plan = yield from self._plan()
+        if progress is None or barrier.needs_cold_start(setup, now):
+            return self._start(barrier.cold_start(self._starts + 1, now))
+        if barrier.is_astray(setup, progress) and self._may_start_again(progress):
+            return self._start(barrier.strained_start(self._starts + 1, setup))
+        if has_new_plan:
+            return Request(setup, TrackOrder())  # The areas pose what they were handed.
+
+        # Choose the barrier, and step until the programme is solved.
+        step = barrier.next_step(setup, progress, barrier.warm_gap(now, progress, self._last))
+        if ahead is None or ahead.round < now.changed_round:
+            return self._iterate(step)
+        if verdicts.needs_no_control(now, progress):
+            return self._release()
+        accuracy, is_outdated = barrier.accuracy_for(now, progress, ahead), ahead.round < now.round
+        if not is_outdated:
+            step = barrier.next_step(setup, progress, accuracy.gap)
+        if not barrier.is_solved(progress, accuracy):
+            return self._iterate(step)
+
+        # Is the feeder there already? If not, send it there.
+        if correction := self._correct(ahead, accuracy.gap):
+            return correction
+        if verdicts.is_settled(now, ahead, progress, self._task.solves, self._noise_pu):
+            return (yield from self._conclude(step))
+        return self._iterate(step) if is_outdated else self._move(step, is_solved=True)
+
+    def _take_in(self, report: Report) -> None:
+        """Notice a checkpoint, a new task, and a new measurement."""
+        assert report.summary is not None
+        before, now = self._now, report.summary
+        self._now, self._last = now, report.outcome or self._last
+        is_saved = now.saved_step != before.saved_step and not self._settings.is_real_time
+        if is_saved:  # Forget the past, so that a run which is resumed here repeats this one.
+            self._setup, self._last = Setup(), None
+        is_restated = now.restated_round != before.restated_round
+        if is_saved or is_restated or self._task.judged_changes not in (None, now.changed_round):
+            self._task, self._setup = _Task(now), self._setup._replace(damping=0.0)
+            self._planner.expect(now)
+        if now.round != before.round:
+            self._steps_on_model = 0
+            if not self._noise_pu:
+                self._setup = barrier.damped(self._setup, now, self._last)
+        self._retreats *= now.diverged
+        self._awaits_grid &= now.unconfirmed
+
+    def _plan(self) -> Exchange[bool]:
+        """Have the planner begin what is due. Returns whether it has also finished that."""
+        has_finished = False
+        while self._planner.begin(self._now):
+            has_finished = yield from self._await_planner()
+        return has_finished
+
+    def _await_planner(self) -> Exchange[bool]:
+        """Only where that takes no time. Returns whether it is free."""
+        while self._planner.is_busy and not self._settings.is_real_time:
+            yield None
+        return not self._planner.is_busy
+
+    # The requests
+
+    def _start(self, setup: Setup, action: Action = Action.NONE) -> Request:
+        self._setup, self._starts, self._steps_since_start = setup, setup.start, 0
+        self._task.iterations += 1
+        return Request(setup, TrackOrder(action))
+
+    def _iterate(self, step: Step) -> Request:
+        """Take the step. Where links take time, the devices move too."""
+        if self._lane.is_last or self._is_endless() or self._has_stalled():
+            return self._move(step, is_solved=False)
+        action = Action.MOVE if self._settings.lag_rounds else Action.NONE
+        return self._stepping(TrackOrder(action, keeps_model=self._is_patient()), step)
+
+    def _move(self, step: Step, is_solved: bool) -> Request:
+        """Take the step, send it to the devices, and wait for the next measurement."""
+        if self._has_stalled():
+            return self._verdict(Verdict.STALLED, Action.HOLD)
+        self._task.has_released = False
+        is_patient, is_done = self._is_patient(), is_solved or self._is_endless()
+        self._awaits_grid = is_patient and is_done
+        self._task.solves += is_done and (is_patient or not self._settings.is_real_time)
+        order = TrackOrder(Action.MOVE, is_solved, is_patient and not is_done)
+        return self._stepping(order._replace(judged_round=self._now.round), step, self._now.round)
+
+    def _stepping(self, order: TrackOrder, step: Step, after_round: int = 0) -> Request:
+        self._task.iterations += 1
+        self._steps_since_start += 1
+        self._steps_on_model += 1
+        return Request(self._setup, order, step, after_round)
+
+    def _wait(self, action: Action, step: Step | None = None) -> Request:
+        """For the next measurement."""
+        return Request(self._setup, TrackOrder(action), step, self._now.round)
+
+    def _verdict(self, verdict: Verdict, action: Action) -> Request:
+        self._task.judged_changes = self._now.changed_round
+        order = TrackOrder(action, verdict=verdict, judged_round=self._now.round)
+        return Request(self._setup, order, None, self._now.round)
+
+    def _rest(self) -> Request:
+        self._planner.cancel()
+        if not self._settings.is_real_time:  # There, the iterate is kept warm for the next cloud.
+            self._setup = Setup()
+        if verdicts.is_current(self._now):
+            return self._verdict(Verdict.CONVERGED, Action.REST)
+        return self._wait(Action.REST)
+
+    def _release(self) -> Request:
+        """Send the devices to their preferred points. Asking twice will not help one that does not
+        quite get there."""
+        if not (self._task.has_released and verdicts.is_within_limits(self._now, self._noise_pu)):
+            self._task.has_released = True
+            return self._wait(Action.RELEASE)
+        if verdicts.is_current(self._now):
+            return self._verdict(Verdict.CONVERGED, Action.REST)
+        return self._wait(Action.REST)
+
+    def _conclude(self, step: Step) -> Exchange[Request]:
+        """The verdict on a feeder that has settled, once nothing more is on its way to it."""
+        # It takes one request to pose what the planner has handed over, and one to step on that.
+        if not verdicts.is_current(self._now) or self._requests_since_plan < 2:
+            return (
+                self._wait(Action.HOLD, step)
+                if self._settings.is_real_time
+                else self._iterate(step)
+            )
+        if verdicts.is_within_limits(self._now, self._noise_pu):
+            return self._verdict(Verdict.CONVERGED, Action.HOLD)
+        return (yield from self._confirm_infeasible(step))
+
+    # The safeguards
+
+    def _confirm_infeasible(self, step: Step) -> Exchange[Request]:
+        """The least violation is only a local one. Past the peak of a voltage curve a little less
+        power is worse and much less is better, so look at the least power too."""
+        self._planner.check_least_power()
+        if not (yield from self._await_planner()):
+            return self._wait(Action.HOLD, step)
+        if not self._planner.least_power_is_within:
+            return self._verdict(Verdict.INFEASIBLE, Action.HOLD)
+        if self._task.has_tried_least_power:
+            return self._verdict(Verdict.STALLED, Action.HOLD)
+        self._task.has_tried_least_power = self._awaits_grid = True
+        self._setup = Setup()
+        return self._wait(Action.LEAST_POWER)
+
+    def _retreat(self) -> Request:
+        """Back off from a power flow that has diverged, and take shorter steps from there."""
+        setup = self._setup
+        self._setup = setup._replace(damping=max(2 * setup.damping, setup.marginal_price / 2))
+        self._retreats, self._awaits_grid = self._retreats + 1, True
+        return self._wait(Action.RETREAT if self._retreats <= tol.MOST_RETREATS else Action.HALVE)
+
+    def _correct(self, ahead: Outcome, gap: float) -> Request | None:
+        """Solve again, if the solution has shown the areas how to pose the programme better."""
+        if self._task.corrections >= tol.MOST_CORRECTIONS:
+            return None
+        if verdicts.spends_in_vain(self._task.first, ahead):
+            self._task.corrections += 1
+            return self._start(barrier.cold_start(self._starts + 1, self._now), Action.RELAX)
+        if verdicts.is_unresolved(ahead, gap):
+            self._task.corrections += 1
+            return Request(self._setup, TrackOrder(Action.REFINE))
+        return None
+
+    def _is_patient(self) -> bool:
+        """Linearising anew at every step is quickest, but a hard programme can then keep moving
+        away. So in a task that lasts, each programme is solved before the next is posed."""
+        return self._settings.is_real_time and self._task.iterations >= tol.EAGER_ITERATIONS
+
+    def _may_start_again(self, progress: Progress) -> bool:
+        """A strained start is given time, as the next would only repeat it."""
+        has_had_time = self._steps_since_start >= tol.STRAINED_ITERATIONS
+        is_due = progress.broken or has_had_time or not self._setup.is_strained
+        return is_due and not self._has_stalled()
+
+    def _is_endless(self) -> bool:
+        return self._steps_on_model >= tol.MOST_ITERATIONS
+
+    def _has_stalled(self) -> bool:
+        """A region that is out of reach, or alone, gives no verdict: it keeps trying."""
+        task, planner = self._task, self._planner
+        is_late = task.solves > tol.MOST_SOLVES or task.iterations > tol.MOST_TASK_ITERATIONS
+        return is_late and planner.is_done and not (self._now.incomplete or planner.is_alone)
