@@ -25,8 +25,6 @@ class AreaModel:
         self.measurement: Measurement | None = None
         """The newest."""
         self.restated_round = 0
-        self.multipliers: Complexes | None = None
-        """Of the tracker's last solution."""
         self.schedule = Schedule()
         """The planner's last plan."""
         self.wanted_positions: Floats | None = None
@@ -53,7 +51,7 @@ class AreaModel:
         is_saved = before is not None and before.saved_step != conditions.saved_step
         forgets = is_saved and not self.settings.is_real_time
         if forgets:
-            self.multipliers, self.schedule, self.wanted_positions = None, Schedule(), None
+            self.schedule, self.wanted_positions = Schedule(), None
         is_same = before and np.array_equal(self._demand(before), self._demand(conditions))
         if forgets or not is_same:
             self.restated_round = conditions.round
@@ -68,6 +66,12 @@ class AreaModel:
         wanted = positions.clip(*conditions.position_range)
         self.wanted_positions = wanted if (wanted != conditions.positions).any() else None
 
+    def give_up_positions(self, sent: Floats) -> None:
+        """The grid has had these. If they are still wanted, it does not obey, and to wait for it
+        would hold up every verdict."""
+        if self.wanted_positions is not None and np.array_equal(sent, self.wanted_positions):
+            self.wanted_positions = None
+
     def _demand(self, conditions: Conditions) -> Floats:
         """All that sets the task, as against what only changes the network."""
         state, step = conditions.fleet.state, conditions.outlook.step if conditions.outlook else 0
@@ -75,12 +79,12 @@ class AreaModel:
         loads = conditions.nominal_kva[self.flow.is_load]
         return np.concatenate([given, state.preferred, state.low, state.high, loads], axis=None)
 
-    def situation(self, problem: Problem | None = None) -> Situation:
+    def situation(self, problem: Problem, multipliers: Complexes | None) -> Situation:
         """At the newest measurement, which must have solved."""
         assert self.measurement is not None
         return Situation(
-            self.flow, problem or self.problem, self.settings, self.measurement,
-            self.margins.values.copy(), self.multipliers,
+            self.flow, problem, self.settings, self.measurement,
+            self.margins.values.copy(), multipliers,
         )  # fmt: skip
 
     def stamps(self) -> Summary:

@@ -1,11 +1,12 @@
 """A controller anywhere in the tree: its two lanes, and the frames that carry them."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import PARENT, Frame, Kind, Turn
+from voltfed.control.frames import PARENT, Frame, Turn
 from voltfed.control.measurement import Measurement
 from voltfed.control.optimiser import wire
 from voltfed.control.optimiser.lane import Lane, Site, Waiting
@@ -13,7 +14,6 @@ from voltfed.control.optimiser.messages import PlanOrder, Report, Request, Setup
 from voltfed.control.optimiser.planner import Planner
 from voltfed.control.optimiser.tracker import Tracker
 from voltfed.control.settings import Settings
-from voltfed.errors import MessageError
 
 
 class Owner(Site[TrackOrder], Protocol):
@@ -51,9 +51,11 @@ class Coordinator:
             owner.planning, children, Request(Setup(), PlanOrder()), Waiting(np.inf, lost), most
         )
         self._lanes: tuple[Lane, ...] = self._tracking, self._planning
-        self._round = self._frames_sent = 0
-        self._sent: dict[int, list[Request | Report | None]] = {}
-        """By peer, the last message of each lane."""
+        self._round = 0
+        self._sent: dict[int, tuple[Sequence[Request | Report | None], Frame]] = {}
+        """By peer, the last message of each lane, and the frame that held them."""
+        self._heard: dict[int, int] = {}
+        """By peer, the number of the last frame."""
         self._last_report = Report()
         """While it is alone: what it tells the controller above, until that answers."""
         if not self._has_parent:
@@ -74,10 +76,7 @@ class Coordinator:
         for lane in self._lanes:
             lane.begin(round)
         for peer, frame in frames.items():
-            try:
-                self._hear(peer, frame)
-            except ValueError as error:
-                raise MessageError(f"{frame.origin}: the frame is not ours: {error}") from None
+            self._hear(peer, frame)
         if self._has_parent and self._has_lost_parent():
             self._go_alone()
         # The tracker may wait for the planner, and may give it a job before it does.
@@ -99,21 +98,22 @@ class Coordinator:
         return self._tracking.is_idle and is_planned
 
     def _hear(self, peer: int, frame: Frame) -> None:
+        if frame.number <= self._heard.get(peer, 0):
+            return
+        self._heard[peer] = frame.number
         if peer != PARENT:
-            parts = frame.read(*[(-1,)] * 2 * wire.REPORT_PARTS)
-            for k, lane in enumerate(self._lanes):
-                if report := wire.read_report(parts[k * wire.REPORT_PARTS :][: wire.REPORT_PARTS]):
+            for lane, report in zip(self._lanes, wire.reports(frame), strict=True):
+                if report:
                     lane.hear(peer, report)
             return
-        parts = frame.read(*[(-1,)] * 2 * wire.REQUEST_PARTS)
-        if tracking := wire.read_request(parts[: wire.REQUEST_PARTS], TrackOrder):
-            if not self._owner.is_alone:
-                self._tracking.receive(tracking)
-            elif tracking.answers == self._last_report.number:
-                self._owner.is_alone = False
-                self._tracking.rejoin(tracking)
-        if planning := wire.read_request(parts[wire.REQUEST_PARTS :], PlanOrder):
+        tracking, planning = wire.requests(frame)
+        if planning:
             self._planning.receive(planning)
+        if tracking and not self._owner.is_alone:
+            self._tracking.receive(tracking)
+        elif tracking and tracking.answers == self._last_report.number:
+            self._owner.is_alone = False
+            self._tracking.rejoin(tracking)
 
     def _has_lost_parent(self) -> bool:
         lane = self._tracking
@@ -127,27 +127,33 @@ class Coordinator:
         self._tracking.lead(Tracker(self._tracking, self._settings, planner).lead())
 
     def _frames(self, is_new_round: bool) -> dict[int, Frame]:
-        """For each peer that has a new message. Where messages can be lost, the last are repeated:
-        in every slot, or with a cap on the iterations once a round."""
+        """For each peer that has a new message. Where messages can be lost, the last frame is
+        repeated: in every slot, or with a cap on the iterations once a round."""
         settings, frames = self._settings, {}
         repeats = settings.lag_rounds > 0 and (is_new_round or not settings.iterations)
-        messages: dict[int, list] = {
+        for peer, messages in self._messages().items():
+            sent, frame = self._sent.get(peer, ([None, None], None))
+            news = [
+                new if new is not old else None for new, old in zip(messages, sent, strict=True)
+            ]
+            if any(news):
+                # A late frame is overtaken by the next, which must then hold all that it did.
+                frame = wire.frame(
+                    frame.number + 1 if frame else 1,
+                    messages if settings.lag_rounds else news,
+                    is_up=peer == PARENT,
+                )
+                self._sent[peer] = messages, frame
+            if frame and (any(news) or repeats):
+                frames[peer] = frame
+        return frames
+
+    def _messages(self) -> dict[int, Sequence[Request | Report | None]]:
+        """For each peer, the newest of each lane."""
+        messages: dict[int, Sequence[Request | Report | None]] = {
             k: [lane.requests.get(k) for lane in self._lanes] for k in self._children
         }
         if self._has_parent:
             tracking = self._last_report if self._owner.is_alone else self._tracking.report
             messages[PARENT] = [tracking, self._planning.report]
-        for peer, newest in messages.items():
-            sent, self._sent[peer] = self._sent.get(peer, [None, None]), newest
-            unsent = [
-                new if new is not old else None for new, old in zip(newest, sent, strict=True)
-            ]
-            if any(newest if repeats else unsent):
-                self._frames_sent += 1
-                kind = Kind.REPORT if peer == PARENT else Kind.REQUEST
-                encode = wire.report_parts if peer == PARENT else wire.request_parts
-                parts = [
-                    p for own in (newest if settings.lag_rounds else unsent) for p in encode(own)
-                ]
-                frames[peer] = Frame(kind, self._frames_sent, parts)
-        return frames
+        return messages

@@ -93,7 +93,7 @@ class Lane(Generic[Order]):
         self.requests: dict[int, Request[Order]] = {}
         """For the children."""
         self._leader: Exchange[None] | None = None
-        self._number = self._round = self._asked_round = self._led = 0
+        self._number = self.round = self._asked_round = self._led = 0
         self._posed: Posed | None = None
         self._progress = Progress()
         self._outcome: Outcome | None = None
@@ -122,7 +122,7 @@ class Lane(Generic[Order]):
     @property
     def waited_rounds(self) -> int:
         """Since the last request."""
-        return self._round - self._asked_round
+        return self.round - self._asked_round
 
     def lead(self, leader: Exchange[None]) -> None:
         """Take requests from `leader` from now on. Its first yield is not used."""
@@ -155,8 +155,8 @@ class Lane(Generic[Order]):
         return log
 
     def begin(self, round: int) -> None:
-        if round != self._round:
-            self._round, self._led = round, 0
+        if round != self.round:
+            self.round, self._led = round, 0
             for k in self._reports:
                 self._silent_rounds[k] += self.report is None and not self._is_fresh(k)
 
@@ -170,7 +170,7 @@ class Lane(Generic[Order]):
             return False
         if request := self._leader.send(self.report):
             if self.is_last and self._waiting.lost == np.inf:  # In lock step, all stop at once.
-                request = request._replace(after_round=self._round)
+                request = request._replace(after_round=self.round)
             self._follow(request)
             self._led += 1
         return request is not None
@@ -195,7 +195,7 @@ class Lane(Generic[Order]):
             k: Request(setup, order, step if k in borders else None, after_round, n, borders.get(k))
             for k, n in self._answered.items()
         }
-        self.report, self._asked_round = None, self._round
+        self.report, self._asked_round = None, self.round
 
     def _is_measured(self) -> bool:
         return self._site.round > self.request.after_round
@@ -234,7 +234,7 @@ class Lane(Generic[Order]):
         if progress and progress.stepped:
             planning = isinstance(order, PlanOrder)
             self._log.append(
-                Iteration(self._round, planning, progress.residual, progress.barrier, progress.gap,
+                Iteration(self.round, planning, progress.residual, progress.barrier, progress.gap,
                           progress.cost, progress.penalty)
             )  # fmt: skip
         return Report(self._number, summary, progress, outcome, condensed)

@@ -244,6 +244,8 @@ class Subject(IntEnum):
 class PlanOrder(NamedTuple):
     stage: Stage = Stage.IDLE
     job: int = 0
+    load_step: int = 0
+    """That the survey found the forecasts to begin at."""
     subject: Subject = Subject.HORIZON
     parent: int = 0
     """The candidate that it derives from, and starts warm from; 0 for none."""

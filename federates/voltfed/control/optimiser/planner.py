@@ -149,7 +149,8 @@ class Planner:
     def _solve(self, order: PlanOrder, gap: float = tol.SEARCH_GAP) -> Exchange[Candidate]:
         """Pose a programme, and iterate until it is solved to that relative `gap`."""
         self._candidates += 1
-        now, order = self._now, order._replace(stage=Stage.SOLVE, job=self._jobs)
+        now = self._now
+        order = order._replace(stage=Stage.SOLVE, job=self._jobs, load_step=now.latest_step)
         if order.subject == Subject.HORIZON:  # Its objective is the bill of all periods.
             now = now._replace(
                 network_cost=0.0, device_cost=now.device_cost + abs(now.network_cost)

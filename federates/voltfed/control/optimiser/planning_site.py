@@ -47,8 +47,6 @@ class _Candidate(NamedTuple):
 
 
 class PlanningSite:
-    """A region that has missed a job's survey, or a candidate, takes no part in what needs it."""
-
     _situation: Situation
     """At the job's survey."""
     _periods: list[Period]
@@ -79,15 +77,15 @@ class PlanningSite:
         model, stamps = self._model, self._model.stamps()
         if stamps.diverged:
             return stamps
-        self._job, self._situation, self._candidates = order.job, model.situation(), {}
+        self._job, self._candidates = order.job, {}
+        self._situation = model.situation(model.problem, multipliers=None)
         now = self._situation.period(
             model.schedule.applied_to(self._situation.measurement.conditions)
         )
         return self._situation.summary(now, stamps, model.under_hub)
 
     def pose(self, setup: Setup, order: PlanOrder, below: dict[int, Condensed]) -> Posed | None:
-        needs = {order.around, order.parent * (order.subject != Subject.HORIZON)} - {0}
-        if order.stage != Stage.SOLVE or order.job != self._job or needs - self._candidates.keys():
+        if order.stage != Stage.SOLVE or not self._can_take_part(order):
             return None
         is_same_start = setup.start == self._start
         if is_same_start and joining.have_same_layout(below, self._below):
@@ -115,6 +113,16 @@ class PlanningSite:
         )  # fmt: skip
         joining.start(system, setup, earlier)
         return self._posed
+
+    def _can_take_part(self, order: PlanOrder) -> bool:
+        """A region that was out of reach may have missed the survey, or a candidate."""
+        if order.job != self._job:
+            return False
+        outlook = self._situation.measurement.conditions.outlook
+        needs = {order.around, order.parent * (order.subject != Subject.HORIZON)} - {0}
+        return needs <= self._candidates.keys() and order.load_step == (
+            outlook.step if outlook else 0
+        )
 
     def _pose_present(
         self, programme: Programme, setup: Setup, order: PlanOrder

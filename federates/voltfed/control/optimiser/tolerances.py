@@ -43,6 +43,8 @@ STRAINED_ITERATIONS = 20
 EAGER_ITERATIONS = 20
 """In real time, the first so many iterations of a load step are each linearised anew. Nearly all
 problems whose limits can be met have settled by then."""
+AWAITED_LAGS = 3
+"""How long set-points are waited for, in the links' lags: enough for a few to be lost."""
 RESCALE = 4.0
 """The penalties follow the cost scale only once it has changed by this factor, since that takes a
 cold start."""

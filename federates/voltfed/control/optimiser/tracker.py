@@ -51,8 +51,8 @@ class Tracker:
         self._starts = lane.request.setup.start
         self._steps_since_start = self._steps_on_model = self._requests_since_plan = 0
         self._retreats = 0
-        self._awaits_grid = False
-        """No measurement counts until it shows the set-points that were last sent."""
+        self._awaited_round = 0
+        """Until this round, no measurement counts unless it shows the last set-points."""
 
     def lead(self) -> Exchange[None]:
         request = None
@@ -67,7 +67,7 @@ class Tracker:
         now, setup = self._now, self._setup
 
         # Is there anything to solve?
-        if self._awaits_grid:
+        if now.unconfirmed and self._lane.round < self._awaited_round:
             return self._wait(Action.NONE)
         if now.diverged:
             return self._retreat()
@@ -119,10 +119,13 @@ class Tracker:
             if not self._noise_pu:
                 self._setup = barrier.damped(self._setup, now, self._last)
         self._retreats *= now.diverged
-        self._awaits_grid &= now.unconfirmed
+        self._awaited_round *= now.unconfirmed
 
     def _plan(self) -> Exchange[bool]:
         """Have the planner begin what is due. Returns whether it has also finished that."""
+        if not self._planner.is_done:  # What it hands over will make a new start of the task.
+            self._task.solves = 0
+            self._task.iterations = min(self._task.iterations, tol.EAGER_ITERATIONS)
         has_finished = False
         while self._planner.begin(self._now):
             has_finished = yield from self._await_planner()
@@ -154,7 +157,8 @@ class Tracker:
             return self._verdict(Verdict.STALLED, Action.HOLD)
         self._task.has_released = False
         is_patient, is_done = self._is_patient(), is_solved or self._is_endless()
-        self._awaits_grid = is_patient and is_done
+        if is_patient and is_done:
+            self._await_grid()
         self._task.solves += is_done and (is_patient or not self._settings.is_real_time)
         order = TrackOrder(Action.MOVE, is_solved, is_patient and not is_done)
         return self._stepping(order._replace(judged_round=self._now.round), step, self._now.round)
@@ -217,16 +221,22 @@ class Tracker:
             return self._verdict(Verdict.INFEASIBLE, Action.HOLD)
         if self._task.has_tried_least_power:
             return self._verdict(Verdict.STALLED, Action.HOLD)
-        self._task.has_tried_least_power = self._awaits_grid = True
-        self._setup = Setup()
+        self._task.has_tried_least_power, self._setup = True, Setup()
+        self._await_grid()
         return self._wait(Action.LEAST_POWER)
 
     def _retreat(self) -> Request:
         """Back off from a power flow that has diverged, and take shorter steps from there."""
         setup = self._setup
         self._setup = setup._replace(damping=max(2 * setup.damping, setup.marginal_price / 2))
-        self._retreats, self._awaits_grid = self._retreats + 1, True
+        self._retreats += 1
+        self._await_grid()
         return self._wait(Action.RETREAT if self._retreats <= tol.MOST_RETREATS else Action.HALVE)
+
+    def _await_grid(self) -> None:
+        """Over late links, the next measurements are still from before the devices were sent off.
+        The wait has an end, as the set-points may never arrive."""
+        self._awaited_round = self._lane.round + round(tol.AWAITED_LAGS * self._settings.lag_rounds)
 
     def _correct(self, ahead: Outcome, gap: float) -> Request | None:
         """Solve again, if the solution has shown the areas how to pose the programme better."""
@@ -246,10 +256,12 @@ class Tracker:
         return self._settings.is_real_time and self._task.iterations >= tol.EAGER_ITERATIONS
 
     def _may_start_again(self, progress: Progress) -> bool:
-        """A strained start is given time, as the next would only repeat it."""
+        """Not while the feeder is within its limits, which shows that they can be met. And one
+        strained start is given time, as the next would only repeat it."""
         has_had_time = self._steps_since_start >= tol.STRAINED_ITERATIONS
-        is_due = progress.broken or has_had_time or not self._setup.is_strained
-        return is_due and not self._has_stalled()
+        is_outside = not verdicts.is_within_limits(self._now, self._noise_pu)
+        is_due = is_outside and (has_had_time or not self._setup.is_strained)
+        return (progress.broken or is_due) and not self._has_stalled()
 
     def _is_endless(self) -> bool:
         return self._steps_on_model >= tol.MOST_ITERATIONS

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Complexes, Floats
 from voltfed.control.actuator import Actuator, Command
 from voltfed.control.frames import Record, Turn
 from voltfed.control.interior.system import NewtonSystem
@@ -49,11 +49,14 @@ class TrackingSite:
         self._posed_with: tuple[Setup, Floats | None, dict[int, Condensed]] = Setup(), None, {}
         self._last: tuple[Period, Solution] | None = None
         """At the last step."""
+        self._multipliers: Complexes | None = None
+        """Of the last solution that was adopted."""
         self._expects_last = False
         """It was solved and sent, so the next measurement should bear it out."""
         self._first_excess: Floats = np.zeros(0)
         """At the first measurement of this load step."""
         self._relaxed: Floats | None = None
+        self._sent_positions: Floats | None = None
         self._record: Record | None = None
         self._round = 0
 
@@ -64,13 +67,16 @@ class TrackingSite:
     def measure(self, round: int, measurement: Measurement | None) -> None:
         self._round = round
         if measurement and self._model.measure(measurement):
-            self._last = None
+            self._last = self._multipliers = None
             self.planning.forget()
 
     def summarise(self, order: TrackOrder, below: Summary | None) -> Summary:
         model, measurement = self._model, self._model.measurement
         assert measurement is not None
-        newest = measurement
+        newest, is_confirmed = measurement, self._actuator.is_shown_by(measurement)
+        if is_confirmed and self._sent_positions is not None:
+            model.give_up_positions(self._sent_positions)
+            self._sent_positions = None
         if order.keeps_model and self._last and measurement.solved and not self._summary.diverged:
             kept = self._situation.measurement
             measurement = kept if kept.conditions is measurement.conditions else measurement
@@ -79,7 +85,7 @@ class TrackingSite:
             self._summed, self._posed = (newest, *sources[1:]), None
             self._summary = self._linearise(newest) if newest.solved else model.stamps()
         return self._summary._replace(
-            unconfirmed=not self._actuator.is_shown_by(newest),
+            unconfirmed=not is_confirmed,
             taps_pending=model.wanted_positions is not None,
         )
 
@@ -110,7 +116,8 @@ class TrackingSite:
     def _make_period(self) -> None:
         """A region that is alone knows nothing of the prices at the source."""
         model = self._model
-        situation = model.situation(Problem(model.problem.limits) if self.is_alone else None)
+        problem = Problem(model.problem.limits) if self.is_alone else model.problem
+        situation = model.situation(problem, self._multipliers)
         conditions = model.schedule.applied_to(situation.measurement.conditions)
         if self._held is not None:
             conditions = holding(conditions, self._held)
@@ -208,7 +215,7 @@ class TrackingSite:
 
     def _adopt(self, period: Period, solution: Solution, sends: bool) -> None:
         model, target = self._model, solution.state.setpoints
-        model.multipliers = solution.state.multipliers
+        self._multipliers = solution.state.multipliers
         if sends:
             if self.is_alone:  # Go half way: other regions may be answering the same voltages.
                 target = (period.state.setpoints + target) / 2
@@ -220,7 +227,7 @@ class TrackingSite:
 
     def _release(self, sends: bool) -> None:
         model, period = self._model, self._period
-        model.multipliers = None
+        self._multipliers = None
         if sends:
             self._send(period.conditions.fleet.state.preferred)
         self.duals, multipliers = period.limits.in_own_units(0 * period.limits.excess)
@@ -228,7 +235,11 @@ class TrackingSite:
 
     def _send(self, setpoints: Floats) -> None:
         preferred = self._situation.measurement.conditions.fleet.state.preferred
-        self._actuator.ask(Command(setpoints - preferred, self._positions))
+        self._ask(setpoints - preferred)
+
+    def _ask(self, deviation: Floats) -> None:
+        self._sent_positions = self._positions
+        self._actuator.ask(Command(deviation, self._sent_positions))
 
     def _back_off(self, action: Action) -> None:
         measurement = self._model.measurement
@@ -240,7 +251,7 @@ class TrackingSite:
             target = self._safe
         if action != Action.LEAST_POWER:
             target = (measurement.setpoints - preferred + target) / 2
-        self._actuator.ask(Command(target, self._positions))
+        self._ask(target)
 
     def answer(self, turn: Turn) -> None:
         measurement = self._model.measurement

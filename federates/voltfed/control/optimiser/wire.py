@@ -4,6 +4,8 @@ A frame holds two messages, the tracker's and then the planner's. Each has a fix
 and one that is absent has empty parts. A record is a part with its fields in order.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
 
@@ -11,31 +13,60 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats, Ints
+from voltfed.control.frames import Frame, Kind
 from voltfed.control.optimiser.messages import (
     Condensed,
     Order,
     Outcome,
+    PlanOrder,
     Progress,
     Report,
     Request,
     Setup,
     Step,
     Summary,
+    TrackOrder,
 )
+from voltfed.errors import MessageError
 
 REQUEST_PARTS, REPORT_PARTS = 5, 10
 Record = TypeVar("Record", bound=tuple)
 
 
-def request_parts(request: Request | None) -> list[ArrayLike]:
+def frame(number: int, messages: Sequence[Any], is_up: bool) -> Frame:
+    """Of each lane's report, or going down of each lane's request. None is for no message."""
+    kind, parts_of = (Kind.REPORT, _report_parts) if is_up else (Kind.REQUEST, _request_parts)
+    return Frame(kind, number, [part for each in messages for part in parts_of(each)])
+
+
+def requests(frame: Frame) -> tuple[Request[TrackOrder] | None, Request[PlanOrder] | None]:
+    with _checked(frame, REQUEST_PARTS) as (tracking, planning):
+        return _read_request(tracking, TrackOrder), _read_request(planning, PlanOrder)
+
+
+def reports(frame: Frame) -> list[Report | None]:
+    with _checked(frame, REPORT_PARTS) as messages:
+        return [_read_report(parts) for parts in messages]
+
+
+@contextmanager
+def _checked(frame: Frame, count: int) -> Iterator[tuple[list[Floats], list[Floats]]]:
+    """The parts of each of its two messages, whose readers raise ValueError."""
+    parts = frame.read(*[(-1,)] * 2 * count)
+    try:
+        yield parts[:count], parts[count:]
+    except ValueError as error:
+        raise MessageError(f"{frame.origin}: a {frame.kind.name} frame is wrong: {error}") from None
+
+
+def _request_parts(request: Request | None) -> list[ArrayLike]:
     if request is None:
         return [()] * REQUEST_PARTS
     setup, order, step, after_round, answers, border = request
     return [(after_round, answers), setup, order, step or (), () if border is None else border]
 
 
-def read_request(parts: list[Floats], kind: type[Order]) -> Request[Order] | None:
-    """Raises ValueError, as `read_report` does, for parts that make no such message."""
+def _read_request(parts: list[Floats], kind: type[Order]) -> Request[Order] | None:
     head, setup, order, step, border = parts
     if not head.size:
         return None
@@ -44,7 +75,7 @@ def read_request(parts: list[Floats], kind: type[Order]) -> Request[Order] | Non
     return Request(*records, after_round, answers, border)
 
 
-def report_parts(report: Report | None) -> list[ArrayLike]:
+def _report_parts(report: Report | None) -> list[ArrayLike]:
     if report is None:
         return [()] * REPORT_PARTS
     number, summary, progress, outcome, condensed = report
@@ -53,7 +84,7 @@ def report_parts(report: Report | None) -> list[ArrayLike]:
     return [head, summary or (), progress or (), outcome or (), *arrays]
 
 
-def read_report(parts: list[Floats]) -> Report | None:
+def _read_report(parts: list[Floats]) -> Report | None:
     head, summary, progress, outcome, pattern, schur, rights, at, periods, origin = parts
     if not head.size:
         return None
