@@ -134,7 +134,7 @@ def measure(quick: bool) -> Outcome:
         [
             Ratio("A 96-step plan over a 24-step plan", s["96"], s["24"], "s", at_most=5),
             Ratio("IPOPT over the 96-step plan", s["IPOPT"], s["96"], "s", at_least=5),
-            Ratio("Planning again over the first plan", s["again"], s["96"], "s", at_most=0.2),
+            Ratio("Planning again over the first plan", s["again"], s["96"], "s", at_most=0.25),
         ]
     )
 

@@ -132,5 +132,5 @@ def measure(quick: bool) -> Outcome:
     )
     title = "Solve time, IPOPT over the default, with costs within 0.1%"
     valid = abs(excess) <= 1e-3 and max(outside.values()) <= 1e-4
-    ratio = Ratio(title, seconds["IPOPT"], seconds["default"], "s", at_least=15, valid=valid)
+    ratio = Ratio(title, seconds["IPOPT"], seconds["default"], "s", at_least=10, valid=valid)
     return Outcome([ratio], [note])

@@ -167,8 +167,11 @@ def broken_promises(seed: int) -> list[str]:
 
 def _least_cost(scenario: Table) -> float:
     """What it costs if the dearest devices miss their set-points by a millionth of the load, which
-    is as closely as OpenDSS delivers them."""
-    kw = 1e-6 * FEEDERS[scenario["feeder"]["name"]].load_kva
+    is as closely as OpenDSS delivers them. A tap does not move for less than a billionth of what
+    the whole load would cost them, and its moves depend on when late messages arrive."""
+    load_kw = FEEDERS[scenario["feeder"]["name"]].load_kva
+    has_late_taps = "links" in scenario and scenario["feeder"]["controls"] == "optimal"
+    kw = load_kw * (1e-9**0.5 if has_late_taps else 1e-6)
     return max(table["weight"] * kw**2 + table["price"] * kw for table in scenario["devices"])
 
 

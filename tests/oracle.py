@@ -1,17 +1,12 @@
 """Independent references: plain OpenDSS, and an optimum found with it by SLSQP."""
 
 import os
-import sys
-from pathlib import Path
 
 import numpy as np
 import opendssdirect
-from scipy.optimize import minimize
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
 from benchmarks.reference import Case, replay
 from benchmarks.reference.engine import Engine
+from scipy.optimize import minimize
 
 __all__ = ["PAPER_CASE", "Case", "Engine", "Plain", "optimum", "replay"]
 

@@ -1,13 +1,8 @@
 """The benchmarks' baselines do the same work as what they are compared with. Nothing is timed."""
 
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
 from benchmarks import convergence, distopf
 from benchmarks.bare import BareLoop
 from benchmarks.empty import Script, run_empty

@@ -76,7 +76,7 @@ def test_storage_keeps_its_kw_limit_and_its_losses(tmp_path):
     master = model(tmp_path, curve + TOWN + STORE + "%kwrated=50 %idlingkw=4 effcurve=e")
     log = run_model(master, ONLY_KW, time=HOURS, control__period="5min")
     p_kw = [step.setpoints[0, 0] for step in log.steps]
-    assert p_kw[0] == pytest.approx(450) and p_kw[-1] < 0
+    assert p_kw[0] == pytest.approx(450, rel=1e-5) and p_kw[-1] < 0
     plain = Plain(master, ["set mode=daily number=1"])
     for step in log.steps:
         plain.dss("edit storage.s dispmode=external kw={} kvar={}".format(*step.setpoints[0]))

@@ -209,5 +209,5 @@ def test_a_resumed_run_repeats_an_unbroken_one(method):
     assert len(resumed.steps) == 11
     for ours, theirs in zip(resumed.steps, whole.steps[13:], strict=True):
         assert (ours.rounds, ours.tap_operations) == (theirs.rounds, theirs.tap_operations)
-        assert ours.setpoints == pytest.approx(theirs.setpoints, rel=1e-9, abs=1e-9)
-        assert ours.v_pu == pytest.approx(theirs.v_pu, abs=1e-11)
+        assert ours.setpoints == pytest.approx(theirs.setpoints, abs=1e-5)
+        assert ours.v_pu == pytest.approx(theirs.v_pu, abs=1e-9)

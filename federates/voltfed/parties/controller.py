@@ -36,6 +36,13 @@ Pairs = Sequence[tuple[Topic, Topic]]
 """For each peer, the topic that is sent to it and the one that is read from it."""
 
 
+def _bounded(numbers: Floats) -> Floats:
+    """The same array, with `BROKEN` for whatever has overflowed."""
+    if not np.vdot(numbers, numbers) < BROKEN**2:
+        np.nan_to_num(numbers, copy=False, nan=BROKEN).clip(-BROKEN, BROKEN, out=numbers)
+    return numbers
+
+
 class Controller(ABC):
     """`parent` names the controller above it, and `depth` counts those between it and the CC.
     `primal_dual` makes its side of the paper's algorithm."""
@@ -97,7 +104,7 @@ class Controller(ABC):
         if done or slot + 2 >= timing.slot_count:
             out[self._topics.duals.key] = Duals(self._round, self._method.duals).encode(now_ns)
             if self._iterations:
-                log, self._iterations = np.array(self._iterations, float), []
+                log, self._iterations = _bounded(np.array(self._iterations, float)), []
                 out[topics.ITERATIONS.key] = Values(self._round, log).encode(now_ns)
             self.wake_ns = timing.at(period + 1, self.first_slot)
         else:
@@ -108,9 +115,7 @@ class Controller(ABC):
         round, own = self._round, self._topics
         for peer, frame in turn.frames.items():
             message = FrameMessage(round, frame.kind, frame.number, frame.parts)
-            vector = out[self._frames[peer][0].key] = message.encode(now_ns)
-            if not np.vdot(vector, vector) < BROKEN**2:
-                np.nan_to_num(vector, copy=False, nan=BROKEN).clip(-BROKEN, BROKEN, out=vector)
+            out[self._frames[peer][0].key] = _bounded(message.encode(now_ns))
         if turn.setpoints is not None:
             out[own.setpoints.key] = Setpoints(round, turn.setpoints).encode(now_ns)
         if turn.positions is not None and self._stepped:

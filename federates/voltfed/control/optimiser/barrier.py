@@ -120,11 +120,12 @@ def damped(setup: Setup, now: Summary, last: Outcome | None) -> Setup:
 # Stopping
 
 
-def accuracy_for(now: Summary, progress: Progress, ahead: Outcome) -> Accuracy:
+def accuracy_for(now: Summary, progress: Progress, ahead: Outcome, solves: int) -> Accuracy:
     """The linear model's error goes with the square of what a programme gains, and there is no use
-    in solving it much better than that."""
+    in solving it much better than that. The load step has had that many `solves`."""
     cost, unmet = cost_at_stake(now, progress), ahead.violation - progress.infeasibility
-    if unmet > OUTSIDE_PU and ahead.relief > tol.SHRINKING * unmet:  # It gains much of its penalty.
+    gains_penalty = unmet > OUTSIDE_PU and ahead.relief > tol.SHRINKING * unmet
+    if gains_penalty and solves <= tol.LENIENT_AFTER:  # Later, the coarse solves are the cause.
         return Accuracy(tol.COARSEST_GAP, cost + progress.penalty)
     error = tol.MODEL_ERROR * (ahead.gain / cost) ** 2
     return Accuracy(min(max(error, tol.FINEST_GAP), tol.COARSEST_GAP), cost)

@@ -38,8 +38,8 @@ MARGINAL_LOSSES = 0.1
 ASTRAY = 3.0
 """A residual of this many times the cost scale and the penalty shows that the limits are out of
 reach. Limits that can be met seldom take it above one."""
-STRAINED_ITERATIONS = 20
-"""That a start for such limits is given, before it may be made again."""
+RESTART_ITERATIONS = 20
+"""That a start is given before the same kind is made again. A hard one needs 10 to 15."""
 EAGER_ITERATIONS = 20
 """In real time, the first so many iterations of a load step are each linearised anew. Nearly all
 problems whose limits can be met have settled by then."""

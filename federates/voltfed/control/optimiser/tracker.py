@@ -35,6 +35,8 @@ class _Task:
     solves: int = 0
     corrections: int = 0
     has_released: bool = False
+    awaits_verdict: bool = False
+    """It has settled, and its last set-points are on their way."""
     has_tried_least_power: bool = False
     judged_changes: int | None = None
     """The `changed_round` under which it had its verdict."""
@@ -78,8 +80,8 @@ class Tracker:
         has_new_plan = yield from self._plan()
         if progress is None or barrier.needs_cold_start(setup, now):
             return self._start(barrier.cold_start(self._starts + 1, now))
-        if barrier.is_astray(setup, progress) and self._may_start_again(progress):
-            return self._start(barrier.strained_start(self._starts + 1, setup))
+        if barrier.is_astray(setup, progress) and (restart := self._start_again(progress)):
+            return restart
         if has_new_plan:
             return Request(setup, TrackOrder())  # The areas pose what they were handed.
 
@@ -89,7 +91,8 @@ class Tracker:
             return self._iterate(step)
         if verdicts.needs_no_control(now, progress):
             return self._release()
-        accuracy, is_outdated = barrier.accuracy_for(now, progress, ahead), ahead.round < now.round
+        accuracy = barrier.accuracy_for(now, progress, ahead, self._task.solves)
+        is_outdated = ahead.round < now.round
         if not is_outdated:
             step = barrier.next_step(setup, progress, accuracy.gap)
         if not barrier.is_solved(progress, accuracy):
@@ -145,17 +148,18 @@ class Tracker:
         return Request(setup, TrackOrder(action))
 
     def _iterate(self, step: Step) -> Request:
-        """Take the step. Where links take time, the devices move too."""
+        """Take the step. Where links take time the devices move too, unless they have settled."""
         if self._lane.is_last or self._is_endless() or self._has_stalled():
             return self._move(step, is_solved=False)
-        action = Action.MOVE if self._settings.lag_rounds else Action.NONE
+        moves = self._settings.lag_rounds and not self._task.awaits_verdict
+        action = Action.MOVE if moves else Action.NONE
         return self._stepping(TrackOrder(action, keeps_model=self._is_patient()), step)
 
     def _move(self, step: Step, is_solved: bool) -> Request:
         """Take the step, send it to the devices, and wait for the next measurement."""
         if self._has_stalled():
             return self._verdict(Verdict.STALLED, Action.HOLD)
-        self._task.has_released = False
+        self._task.has_released = self._task.awaits_verdict = False
         is_patient, is_done = self._is_patient(), is_solved or self._is_endless()
         if is_patient and is_done:
             self._await_grid()
@@ -174,7 +178,7 @@ class Tracker:
         return Request(self._setup, TrackOrder(action), step, self._now.round)
 
     def _verdict(self, verdict: Verdict, action: Action) -> Request:
-        self._task.judged_changes = self._now.changed_round
+        self._task.judged_changes, self._task.awaits_verdict = self._now.changed_round, False
         order = TrackOrder(action, verdict=verdict, judged_round=self._now.round)
         return Request(self._setup, order, None, self._now.round)
 
@@ -200,11 +204,10 @@ class Tracker:
         """The verdict on a feeder that has settled, once nothing more is on its way to it."""
         # It takes one request to pose what the planner has handed over, and one to step on that.
         if not verdicts.is_current(self._now) or self._requests_since_plan < 2:
-            return (
-                self._wait(Action.HOLD, step)
-                if self._settings.is_real_time
-                else self._iterate(step)
-            )
+            if not self._settings.is_real_time:
+                return self._iterate(step)
+            self._task.awaits_verdict = self._planner.is_done
+            return self._wait(Action.HOLD, step)
         if verdicts.is_within_limits(self._now, self._noise_pu):
             return self._verdict(Verdict.CONVERGED, Action.HOLD)
         return (yield from self._confirm_infeasible(step))
@@ -255,13 +258,18 @@ class Tracker:
         away. So in a task that lasts, each programme is solved before the next is posed."""
         return self._settings.is_real_time and self._task.iterations >= tol.EAGER_ITERATIONS
 
-    def _may_start_again(self, progress: Progress) -> bool:
-        """Not while the feeder is within its limits, which shows that they can be met. And one
-        strained start is given time, as the next would only repeat it."""
-        has_had_time = self._steps_since_start >= tol.STRAINED_ITERATIONS
+    def _start_again(self, progress: Progress) -> Request | None:
+        """For an iterate that has gone astray: strained if the feeder is outside its limits, and
+        cold if it shows that they can be met. One of the same kind as the last would only repeat
+        that, so it is first given time."""
+        setup, number = self._setup, self._starts + 1
         is_outside = not verdicts.is_within_limits(self._now, self._noise_pu)
-        is_due = is_outside and (has_had_time or not self._setup.is_strained)
-        return (progress.broken or is_due) and not self._has_stalled()
+        has_had_time = self._steps_since_start >= tol.RESTART_ITERATIONS
+        is_due = progress.broken or has_had_time or is_outside != setup.is_strained
+        if not is_due or self._has_stalled():
+            return None
+        cold = barrier.cold_start(number, self._now)
+        return self._start(barrier.strained_start(number, setup) if is_outside else cold)
 
     def _is_endless(self) -> bool:
         return self._steps_on_model >= tol.MOST_ITERATIONS

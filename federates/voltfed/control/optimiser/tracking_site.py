@@ -109,7 +109,7 @@ class TrackingSite:
         self._period.own_kinds, excess = own_kinds, self._period.limits.excess
         if not is_same_task or len(excess) != len(self._first_excess):
             self._first_excess, self._relaxed = excess, None
-        elif self._relaxed is not None:  # It lapses if something else, such as a tap, has acted.
+        elif self._relaxed is not None and not is_same:  # It lapses if a tap, say, has acted.
             self._relaxed = self._relaxed * (abs(self._relaxed - excess) < 2 * tol.UNMOVED_PU)
         return self._situation.summary(self._period, stamps, model.under_hub)
 
@@ -145,7 +145,7 @@ class TrackingSite:
         period.unknowns(
             programme, fronts.nodes(0), programme.own_fronts(len(area.devices)), fronts.across(0)
         )
-        period.pose(programme, setup, self.is_alone, self._relaxed)
+        period.pose(programme, setup, self.is_alone, self._allowed())
         model.schedule.follow(programme, period, setup)
         if area.stepped:
             between(programme, "position", period.positions, self._positions, self._positions)
@@ -159,6 +159,13 @@ class TrackingSite:
         )  # fmt: skip
         joining.start(self._system, setup, earlier)
         return self._posed
+
+    def _allowed(self) -> Floats | None:
+        """The violation that each limit may keep for nothing."""
+        if not (noise_pu := tol.NOISE_DEVIATIONS * self._model.settings.noise_pu):
+            return self._relaxed
+        noise = self._period.limits.within_noise(noise_pu)
+        return noise if self._relaxed is None else np.maximum(noise, self._relaxed)
 
     @property
     def _positions(self) -> Floats:

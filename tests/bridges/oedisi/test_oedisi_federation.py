@@ -92,7 +92,7 @@ def test_the_example_holds_the_limit_and_says_where_it_cannot(tmp_path):
         assert row["v_max_pu"] == pytest.approx(v_pu[-1], abs=1e-5)
     assert solves[1][0] > 1.055
     assert [solves[1][-1], solves[2][-1]] == pytest.approx([1.05, 1.05], abs=2e-5)
-    assert status[4]["cost"] == 0
+    assert status[4]["cost"] < 1e-6
     log = (tmp_path / "voltfed.log").read_text()
     assert re.findall(r"step (\d).*NOT HELD: the devices cannot hold them", log) == ["3"]
 

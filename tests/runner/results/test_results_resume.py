@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from results_support import QUIET, SCENARIO, feed, make_info, started, write_run
+from support import ROOT
 from voltfed.errors import InputError, RunError
 from voltfed_runner.results.files import temporary
 from voltfed_runner.results.folder import mark_failed, part_path, read_summary
@@ -66,7 +67,7 @@ def test_a_run_killed_again_and_again_ends_with_the_same_files(tmp_path):
     for delay_s in (0.002, 0.013, 0.031):
         command = [sys.executable, "-c", script, str(out)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        with subprocess.Popen(command, cwd=Path(__file__).parents[1], **pipes) as process:
+        with subprocess.Popen(command, cwd=ROOT / "tests", **pipes) as process:
             assert process.stdout.readline()
             time.sleep(delay_s)
             process.kill()
