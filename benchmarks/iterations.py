@@ -33,8 +33,8 @@ def with_more_limits(source: ScenarioSource, trunk: str) -> Table:
     assert limits is not None
     amps, kvar = limits.value[:-1].max(), limits.value[-1]
     return {
-        "limits.ratings": [{"match": trunk, "amps": round(0.95 * amps)}],
-        "limits.head_kvar": [-1e6, round(kvar - 0.2 * abs(kvar))],
+        "limits.ratings": [{"match": trunk, "amps": round(0.97 * amps)}],
+        "limits.head_kvar": [-1e6, round(kvar - 0.05 * abs(kvar))],
         "cost": {"energy_price": 0.1, "loss_price": 0.2},
     }
 

@@ -1,6 +1,5 @@
 """The benchmarks' baselines do the same work as what they are compared with. Nothing is timed."""
 
-
 import numpy as np
 import pytest
 from benchmarks import convergence, distopf

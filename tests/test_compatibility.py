@@ -61,3 +61,26 @@ def test_a_stored_checkpoint_resumes_to_the_unbroken_result(tmp_path):
         # Format 1's writer moved energy in a step's first rounds too, not just at its last.
         share = 1e-4 if name == "storage_frame" else 1e-5
         np.testing.assert_allclose(found, expected, rtol=0, atol=share * scale)
+
+
+PLANNED = ROOT / "tests/fixtures/format1-planned"
+
+
+def test_a_stored_run_with_a_plan_and_taps_loads_whole():
+    results = load_results(PLANNED / "finished")
+    assert (results.status, results.versions["voltfed"]) == ("completed", "0.2.0")
+    for name in (*HISTORIES, "steps_frame", "plan_frame", "positions_frame", "costs_frame"):
+        assert len(getattr(results, name)()) == 6
+    positions = pd.read_csv(results.folder / "positions.csv", index_col="element")["position"]
+    assert results.positions_frame().iloc[-1].to_dict() == pytest.approx(positions.to_dict())
+    assert results.iterations_frame().empty
+
+
+def test_a_stored_checkpoint_with_a_plan_and_taps_resumes(tmp_path):
+    out = shutil.copytree(PLANNED / "stopped", tmp_path / "out")
+    resumed = run(PLANNED / "series.toml", out, resume=True)
+    stored = load_results(PLANNED / "finished")
+    assert resumed.status == "completed"
+    assert resumed.iterations_frame()["round"].min() > 2, "it started over"
+    assert sum(resumed.bill.values()) == pytest.approx(sum(stored.bill.values()), rel=1e-3)
+    np.testing.assert_allclose(resumed.storage_frame(), stored.storage_frame(), atol=0.5)

@@ -147,3 +147,14 @@ def test_the_published_schema_is_current():
     published = json.loads((ROOT / "docs/scenario.schema.json").read_text(encoding="utf-8"))
     advice = "run: voltfed schema > docs/scenario.schema.json"
     assert json.loads(voltfed("schema").out) == published, advice
+
+
+def test_verbose_prints_the_iterations_that_the_results_store(tmp_path):
+    shown = voltfed("run", "ieee13", "--out", tmp_path, "--in-process", "-v", *NO_REPORT)
+    lines = [line for line in shown.err.splitlines() if "residual" in line]
+    results = load_results(tmp_path)
+    stored = results.iterations_frame()
+    assert len(lines) == len(stored) > 5
+    assert f"barrier {stored['barrier'].iloc[0]:.1e}" in lines[0]
+    assert stored["cost"].iloc[-1] == pytest.approx(results.cost, rel=1e-4)
+    assert stored["residual"].iloc[-1] < 1e-6 * results.cost < stored["residual"].iloc[0]

@@ -1,7 +1,6 @@
 """A sample of benchmarks/properties.py: seeded scenarios that mix all that the optimiser can do."""
 
 import pytest
-
 from benchmarks.properties import broken_promises
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from pytest import approx
-
 from benchmarks import clouds, iterations
 from benchmarks.runs import Run, study_of
+from pytest import approx
+
 from harness import simulate
 
 OPTIMUM = 12_783.8

@@ -117,6 +117,12 @@ def damped(setup: Setup, now: Summary, last: Outcome | None) -> Setup:
     return setup._replace(damping=min(max(curvature, 0.0), last.nodal_price))
 
 
+def is_overdamped(setup: Setup, ahead: Outcome) -> bool:
+    """The damping was learnt at far higher prices than the solution `ahead` has. It would hold the
+    devices still, and that would pass for an optimum."""
+    return setup.damping > tol.RESCALE * max(ahead.nodal_price, setup.marginal_price)
+
+
 # Stopping
 
 
@@ -134,6 +140,13 @@ def accuracy_for(now: Summary, progress: Progress, ahead: Outcome, solves: int) 
 def is_solved(progress: Progress, accuracy: Accuracy) -> bool:
     within_gap = progress.gap + progress.residual <= accuracy.gap
     return progress.stepped and within_gap and not _hides_clips(progress, accuracy)
+
+
+def has_met_rounding(progress: Progress, least_gap: float) -> bool:
+    """The gap was down to the last digits of a large penalty, and has shot up again. The unknowns
+    are still as good as they will get."""
+    has_risen = progress.gap + progress.residual > tol.RELAPSE * least_gap
+    return has_risen and least_gap < tol.PENALTY_DIGITS * progress.penalty
 
 
 def _hides_clips(progress: Progress, accuracy: Accuracy) -> bool:

@@ -4,6 +4,7 @@ Each job begins with a survey of the newest measurements, solves programmes on t
 ends by handing its result to the tracker.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -155,14 +156,16 @@ class Planner:
             now = now._replace(
                 network_cost=0.0, device_cost=now.device_cost + abs(now.network_cost)
             )
-        setup, step = barrier.cold_start(self._candidates, now), None
+        setup, step, least = barrier.cold_start(self._candidates, now), None, math.inf
         for _ in range(tol.MOST_ITERATIONS):
             progress = (yield Request(setup, order, step)).progress or Progress(broken=True)
             cost = barrier.cost_at_stake(now, progress)
             accuracy = barrier.Accuracy(gap, cost)
             least_gap = accuracy.gap if progress.stepped else tol.WARM_GAP * cost
             step = barrier.next_step(setup, progress, least_gap)
+            least = min(least, progress.gap + progress.residual) if progress.stepped else math.inf
             is_solved = barrier.is_solved(progress, accuracy) or not progress.pairs
+            is_solved |= barrier.has_met_rounding(progress, least)
             if not setup.is_strained and progress.pairs and barrier.is_astray(setup, progress):
                 self._candidates += 1
                 setup, step = barrier.strained_start(self._candidates, setup), None

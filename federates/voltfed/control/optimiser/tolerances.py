@@ -46,8 +46,8 @@ problems whose limits can be met have settled by then."""
 AWAITED_LAGS = 3
 """How long set-points are waited for, in the links' lags: enough for a few to be lost."""
 RESCALE = 4.0
-"""The penalties follow the cost scale only once it has changed by this factor, since that takes a
-cold start."""
+"""The penalties follow the cost scale, and the damping follows the prices, only once those have
+changed by this factor, since that takes a new solve."""
 
 # When a programme is solved
 
@@ -69,6 +69,9 @@ BILL_SHARE, PENALTY_SHARE = 1e-3, 1e-4
 that a gap is relative to. In full, they would hide the devices' cost."""
 ROUNDING = 1e-15
 """A cost below this share of the cost scale is lost in rounding."""
+PENALTY_DIGITS, RELAPSE = 1e-8, 100.0
+"""A gap below this share of the penalty uses half of a double's digits, which is all that a Newton
+step keeps. If it then grows so many times, the cause is rounding: clips cost ten times at most."""
 DELIVERY = 3e-7
 """How closely an OpenDSS element delivers its set-point, as a share of its range. A cost below its
 square, in cost scales, cannot be measured."""

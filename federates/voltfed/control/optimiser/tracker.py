@@ -251,6 +251,10 @@ class Tracker:
         if verdicts.is_unresolved(ahead, gap):
             self._task.corrections += 1
             return Request(self._setup, TrackOrder(Action.REFINE))
+        if barrier.is_overdamped(self._setup, ahead):
+            self._task.corrections += 1
+            self._setup = self._setup._replace(damping=ahead.nodal_price)
+            return Request(self._setup, TrackOrder())
         return None
 
     def _is_patient(self) -> bool:

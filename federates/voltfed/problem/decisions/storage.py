@@ -20,6 +20,9 @@ from voltfed.problem.programme import Programme
 BOTH_WAYS = 2e-3
 """Charging and discharging at once, by this share of the rating, is more than the barrier
 leaves."""
+SHUT = 1e-4
+"""The share of its range that a direction keeps once it is shut. With none, its bounds would be so
+steep that the next solve breaks down on the way to them."""
 LEAST_WEAR = 1e-4
 """In typical prices: it keeps a store from wasting energy that is worth nothing."""
 
@@ -100,7 +103,7 @@ class Stores:
             (self._charge_kw, charge < discharge),
             (self._discharge_kw, charge >= discharge),
         ):
-            limit[:, two_way] *= ~(both & lesser)
+            limit[:, two_way] *= np.where(both & lesser, SHUT, 1)
         return bool(both.any())
 
 
