@@ -14,6 +14,7 @@ def number(value: float | None, unit: str = "") -> str:
         text = f"{value:,.0f}"
     else:
         text = f"{value:,.1f}" if 100 <= abs(value) < 1e15 else f"{value:.4g}"
+    text = "0" if abs(value) < 1e-9 else text  # It is rounding.
     return f"{text} {unit}".rstrip()
 
 

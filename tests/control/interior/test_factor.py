@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from voltfed.control.interior.factor import Factor, Order
+from voltfed.control.interior.factor import EliminationOrder, Factor
 from voltfed.control.kernels import compiled
 
 
@@ -31,7 +31,7 @@ def saddle(seed, fronts, links):
 )
 def test_the_schur_complement_and_the_solution(fronts, border, links):
     matrix, front = saddle(border, fronts, links)
-    order, (rows, columns) = Order(front, border), np.nonzero(np.triu(matrix))
+    order, (rows, columns) = EliminationOrder(front, border), np.nonzero(np.triu(matrix))
     factor = Factor(order, order.place[rows], order.place[columns])
     inner, outer = np.flatnonzero(front < border), order.border
     for scale in (1.0, 1e6):  # The same factor serves again, for other values.

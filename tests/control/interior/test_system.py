@@ -28,7 +28,7 @@ def iterate(programme):
     for _ in range(40):
         system.eliminate([], 0.0)
         progress = progress._replace(pairs=system.pairs, gap=system.gap)
-        if progress.stepped and progress.gap + progress.residual < 1e-8:
+        if progress.took_step and progress.gap + progress.residual < 1e-8:
             return system.solution, progress.cost + progress.penalty
         step = barrier.next_step(setup, progress, 1e-8)
         system.solve(np.zeros(0), step.barrier)

@@ -14,7 +14,7 @@ from voltfed.control.kernels import sparse
 from voltfed.control.kernels.compiled import address, compiled
 
 
-class Order:
+class EliminationOrder:
     """Unknowns in the order of their `fronts`, with a filler in each front that has an odd count.
 
     Those from front `border` on are never eliminated.
@@ -39,7 +39,7 @@ class Order:
 class Factor:
     """`rows` and `columns` are the places in `order` of the entries, in either triangle."""
 
-    def __init__(self, order: Order, rows: Ints, columns: Ints) -> None:
+    def __init__(self, order: EliminationOrder, rows: Ints, columns: Ints) -> None:
         first, size, fronts = order.first, order.size, len(order.first) - 1
         entries = len(rows)
         rows, columns = (

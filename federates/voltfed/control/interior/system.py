@@ -12,17 +12,17 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.frames import BROKEN
-from voltfed.control.interior.factor import Factor, Order
+from voltfed.control.interior.factor import EliminationOrder, Factor
 from voltfed.control.interior.inequalities import Group, Inequalities, Layout
 from voltfed.control.kernels import sparse
 from voltfed.control.kernels.compiled import address, compiled
 from voltfed.control.kernels.inequalities import (
-    COST,
-    DUAL_RESIDUAL,
-    GAP,
-    INFEASIBILITY,
-    PENALTY,
-    RESIDUAL,
+    TOTAL_COST,
+    TOTAL_DUAL_RESIDUAL,
+    TOTAL_GAP,
+    TOTAL_INFEASIBILITY,
+    TOTAL_PENALTY,
+    TOTAL_RESIDUAL,
 )
 from voltfed.problem.affine import sums
 from voltfed.problem.programme import BORDER, Programme, joined_entries
@@ -63,7 +63,7 @@ class NewtonSystem:
     @property
     def gap(self) -> float:
         """The sum of the products of slacks and duals, at the last `eliminate`."""
-        return float(self._totals[GAP])
+        return float(self._totals[TOTAL_GAP])
 
     def at_borders(self) -> list[Floats]:
         """The unknowns' present values at its own border, and then at each child's."""
@@ -98,7 +98,9 @@ class NewtonSystem:
         self._product = len(rows), *map(address, (*self._entry_at, entries, self._x, self._rights))
         # The unknowns count from the new linearisation. The multipliers are still a good guess.
         multipliers = self.order.place[equations[0]]
-        self._x[:], self._x[multipliers] = 0, self._x[multipliers]
+        guess = self._x[multipliers]
+        self._x[:] = 0
+        self._x[multipliers] = guess
         self._vector = np.zeros(self.order.size)
         self._vector[self.order.place] = self._gradient + constants
         for own, group in zip(self._groups, groups, strict=True):
@@ -108,7 +110,7 @@ class NewtonSystem:
         self, fronts: Ints, rows: Ints, columns: Ints, damped: Ints, groups: list[Group],
         children: Sequence[Child],
     ) -> None:  # fmt: skip
-        self.order = order = Order(fronts, BORDER)
+        self.order = order = EliminationOrder(fronts, BORDER)
         place = order.place
         self._groups = [Inequalities(group, place) for group in groups]
         self._doubled = 1.0 + (rows == columns)
@@ -148,7 +150,7 @@ class NewtonSystem:
         """The entries of the Schur complement, and (2, n) the right-hand sides at the border: for
         a barrier of 0, and for a unit of barrier. `below` has the same of each child."""
         values, rights = self.factor.values, self._rights
-        values[:], rights[0], rights[1], self._totals[GAP] = self._base, self._vector, 0, 0
+        values[:], rights[0], rights[1], self._totals[TOTAL_GAP] = self._base, self._vector, 0, 0
         compiled(sparse.multiply)(*self._product)
         if damping:
             values[self._damped_places] += damping * self._proximal
@@ -176,16 +178,21 @@ class NewtonSystem:
         if not abs(self._dx).max(initial=0) < BROKEN / 10:
             return None
         self._x += self._dx
-        self._totals[GAP + 1 :] = 0
+        self._totals[TOTAL_GAP + 1 :] = 0
         for own in self._groups:
             own.step(self._dx_address, barrier, keep, self._addresses[-1])
         self.solution = x = self._x[self.order.place]
         (rows, columns, values), totals = self._curvature, self._totals.tolist()
-        cost = self._constant + self._gradient @ x + values @ (x[rows] * x[columns]) + totals[COST]
+        cost = (
+            self._constant
+            + self._gradient @ x
+            + values @ (x[rows] * x[columns])
+            + totals[TOTAL_COST]
+        )
         return StepTotals(
-            totals[RESIDUAL],
-            totals[INFEASIBILITY],
-            totals[DUAL_RESIDUAL],
+            totals[TOTAL_RESIDUAL],
+            totals[TOTAL_INFEASIBILITY],
+            totals[TOTAL_DUAL_RESIDUAL],
             float(cost),
-            totals[PENALTY],
+            totals[TOTAL_PENALTY],
         )

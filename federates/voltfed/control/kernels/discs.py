@@ -15,7 +15,7 @@ from voltfed.arrays import Floats, Ints
 from voltfed.control.kernels.inequalities import (
     AT_X,
     CENTRAL,
-    CENTRING,
+    PER_BARRIER,
     RIM,
     SHIFT,
     VALUE,
@@ -61,7 +61,7 @@ def linearise_discs(
             slope = _pair(slopes, 2 * a, 1)
             outward = _dot(rim, slope)
             right[columns[a]] += _dot(slope, dual)
-            centring[columns[a]] += outward * weight * table[CENTRING * n + i]
+            centring[columns[a]] += outward * weight * table[PER_BARRIER * n + i]
             weighted = curvature * slope + (weight - curvature) * outward * rim
             for b in range(a, start[i + 1]):
                 values[places[pair]] += _dot(weighted, _pair(slopes, 2 * b, 1))

@@ -16,10 +16,12 @@ from the last x, because each then mends the rounding errors of the one before.
 from voltfed.arrays import Floats, Ints
 
 S, T, Z, Y, RIM = 0, 1, 2, 3, 4
-VALUE, AT_X, PRICE, STEEPNESS, WEIGHT, SHIFT, CENTRING = 6, 8, 10, 11, 12, 13, 14
+VALUE, AT_X, PRICE, STEEPNESS, WEIGHT, SHIFT, PER_BARRIER = 6, 8, 10, 11, 12, 13, 14
 """`VALUE` is g(0) and `AT_X` is g(x). They and `RIM` have two runs, for the complex `discs`."""
 RUNS, STATE_RUNS = 15, 6
-GAP, RESIDUAL, INFEASIBILITY, DUAL_RESIDUAL, COST, PENALTY = range(6)
+TOTAL_GAP, TOTAL_RESIDUAL, TOTAL_INFEASIBILITY, TOTAL_DUAL_RESIDUAL, TOTAL_COST, TOTAL_PENALTY = (
+    range(6)
+)
 """The places in `totals`."""
 CENTRAL = 0.5
 """The least share of the barrier that a clipped pair's product is left with. Far below it, the pair
@@ -32,7 +34,7 @@ def condense(n: int, i: int, is_elastic: bool, table: Floats, totals: Floats) ->
     """Store row i's weight, shift and centring, and add its products to the gap."""
     s, z = table[S * n + i], table[Z * n + i]
     compliance, shift, centring = s / z, 0.0, 1 / z
-    totals[GAP] += s * z
+    totals[TOTAL_GAP] += s * z
     if is_elastic:
         t, y = table[T * n + i], table[Y * n + i]
         price, steepness = table[PRICE * n + i], table[STEEPNESS * n + i]
@@ -40,9 +42,9 @@ def condense(n: int, i: int, is_elastic: bool, table: Floats, totals: Floats) ->
         compliance += t * per_dual
         shift = -t * per_dual * (z + y - price)
         centring -= per_dual
-        totals[GAP] += t * y
+        totals[TOTAL_GAP] += t * y
     table[WEIGHT * n + i], table[SHIFT * n + i] = 1 / compliance, shift
-    table[CENTRING * n + i] = centring
+    table[PER_BARRIER * n + i] = centring
 
 
 def clip(value: float, before: float, partner: float, mu: float, keep: float) -> float:
@@ -60,7 +62,7 @@ def step_pairs(
     """Move row i's z, t and y, for its value `g` after the step. Returns Newton's s, and how far t
     was clipped. That s is from its product with z, as ``t - g`` would cancel to nothing."""
     s, z = table[S * n + i], table[Z * n + i]
-    dz = table[WEIGHT * n + i] * (g + table[SHIFT * n + i] + mu * table[CENTRING * n + i])
+    dz = table[WEIGHT * n + i] * (g + table[SHIFT * n + i] + mu * table[PER_BARRIER * n + i])
     next_s, next_z, t_clipped, duals_clipped = (mu - s * dz) / z, z + dz, 0.0, 0.0
     if is_elastic:
         t, y = table[T * n + i], table[Y * n + i]
@@ -73,22 +75,22 @@ def step_pairs(
         )
         table[T * n + i], table[Y * n + i], t_clipped = t, y, t - next_t
         duals_clipped = y - next_y
-        totals[RESIDUAL] += t_clipped * y + duals_clipped * t
-        totals[PENALTY if steepness > 0 else COST] += t * (price + steepness * t / 2)
+        totals[TOTAL_RESIDUAL] += t_clipped * y + duals_clipped * t
+        totals[TOTAL_PENALTY if steepness > 0 else TOTAL_COST] += t * (price + steepness * t / 2)
     least_s = max(next_s, keep * s)
     table[Z * n + i] = clip(next_z, z, least_s, mu, keep)
-    totals[RESIDUAL] += (table[Z * n + i] - next_z) * least_s
+    totals[TOTAL_RESIDUAL] += (table[Z * n + i] - next_z) * least_s
     duals_clipped += table[Z * n + i] - next_z
     is_limit = table[STEEPNESS * n + i] > 0
-    totals[DUAL_RESIDUAL] += duals_clipped * PU_PER_RANGE if is_limit else duals_clipped
+    totals[TOTAL_DUAL_RESIDUAL] += duals_clipped * PU_PER_RANGE if is_limit else duals_clipped
     return next_s, t_clipped
 
 
 def note_clip(n: int, i: int, table: Floats, distance: float, totals: Floats) -> None:
     """Count the `distance` by which row i's slack is larger than x allows."""
-    totals[RESIDUAL] += distance * table[Z * n + i]
+    totals[TOTAL_RESIDUAL] += distance * table[Z * n + i]
     pu = distance if table[STEEPNESS * n + i] > 0 else distance * PU_PER_RANGE
-    totals[INFEASIBILITY] = max(totals[INFEASIBILITY], pu)
+    totals[TOTAL_INFEASIBILITY] = max(totals[TOTAL_INFEASIBILITY], pu)
 
 
 HELPERS = (condense, clip, step_pairs, note_clip)
@@ -110,7 +112,7 @@ def linearise_rows(
         dual = table[Z * n + i] + weight * (g + table[SHIFT * n + i])
         for a in range(start[i], start[i + 1]):
             right[columns[a]] += slopes[a] * dual
-            centring[columns[a]] += slopes[a] * weight * table[CENTRING * n + i]
+            centring[columns[a]] += slopes[a] * weight * table[PER_BARRIER * n + i]
             for b in range(a, start[i + 1]):
                 values[places[pair]] += weight * slopes[a] * slopes[b]
                 pair += 1

@@ -85,7 +85,8 @@ def eliminate(
 ) -> int:  # fmt: skip
     """Factorise the first `fronts` in place. The later ones are left with the Schur complement.
 
-    `inverse` gets each pivot's inverse [[a, b], [b, c]] as a, b, c and a gap. Rows go in pairs.
+    `inverse` gets each pivot's inverse [[a, b], [b, c]] as a, b, c and an unused slot.
+    Rows go in pairs.
     """
     for f in range(fronts):
         own, width, base = first[f + 1] - first[f], start[f + 1] - start[f], offset[f]

@@ -9,7 +9,7 @@ from voltfed.problem.limits.voltage import OUTSIDE_PU
 
 
 class Accuracy(NamedTuple):
-    """To solve a programme to."""
+    """How closely a programme is to be solved: to a gap of that share of a cost."""
 
     share: float
     cost: float
@@ -81,10 +81,10 @@ def next_step(setup: Setup, progress: Progress, least_gap: float) -> Step:
     """
     least, most = tol.CENTRING
     pairs = max(progress.pairs, 1)
-    clipped = progress.residual / progress.gap if progress.stepped and progress.gap else most
+    clipped = progress.residual / progress.gap if progress.took_step and progress.gap else most
     centring = min(max(clipped, least), most)
     barrier = (centring * progress.gap + progress.residual) / pairs
-    if progress.stepped:
+    if progress.took_step:
         barrier = min(barrier, tol.BARRIER_GROWTH * progress.barrier)
     barrier = max(barrier, tol.UNDERSHOOT * least_gap / pairs)
     return Step(min(barrier, _highest_barrier(setup)), keep=centring)
@@ -117,29 +117,29 @@ def damped(setup: Setup, now: Summary, last: Outcome | None) -> Setup:
     return setup._replace(damping=min(max(curvature, 0.0), last.nodal_price))
 
 
-def is_overdamped(setup: Setup, ahead: Outcome) -> bool:
-    """The damping was learnt at far higher prices than the solution `ahead` has. It would hold the
+def is_overdamped(setup: Setup, predicted: Outcome) -> bool:
+    """The damping was learnt at far higher prices than the solution has. It would hold the
     devices still, and that would pass for an optimum."""
-    return setup.damping > tol.RESCALE * max(ahead.nodal_price, setup.marginal_price)
+    return setup.damping > tol.RESCALE * max(predicted.nodal_price, setup.marginal_price)
 
 
 # Stopping
 
 
-def accuracy_for(now: Summary, progress: Progress, ahead: Outcome, solves: int) -> Accuracy:
+def accuracy_for(now: Summary, progress: Progress, predicted: Outcome, solves: int) -> Accuracy:
     """The linear model's error goes with the square of what a programme gains, and there is no use
     in solving it much better than that. The load step has had that many `solves`."""
-    cost, unmet = cost_at_stake(now, progress), ahead.violation - progress.infeasibility
-    gains_penalty = unmet > OUTSIDE_PU and ahead.relief > tol.SHRINKING * unmet
+    cost, unmet = cost_at_stake(now, progress), predicted.violation - progress.infeasibility
+    gains_penalty = unmet > OUTSIDE_PU and predicted.relief > tol.SHRINKING * unmet
     if gains_penalty and solves <= tol.LENIENT_AFTER:  # Later, the coarse solves are the cause.
         return Accuracy(tol.COARSEST_GAP, cost + progress.penalty)
-    error = tol.MODEL_ERROR * (ahead.gain / cost) ** 2
+    error = tol.MODEL_ERROR * (predicted.gain / cost) ** 2
     return Accuracy(min(max(error, tol.FINEST_GAP), tol.COARSEST_GAP), cost)
 
 
 def is_solved(progress: Progress, accuracy: Accuracy) -> bool:
     within_gap = progress.gap + progress.residual <= accuracy.gap
-    return progress.stepped and within_gap and not _hides_clips(progress, accuracy)
+    return progress.took_step and within_gap and not _hides_clips(progress, accuracy)
 
 
 def has_met_rounding(progress: Progress, least_gap: float) -> bool:
@@ -158,7 +158,7 @@ def _hides_clips(progress: Progress, accuracy: Accuracy) -> bool:
 
 def cost_at_stake(now: Summary, progress: Progress) -> float:
     """The part of the objective that control decides."""
-    decided = progress.cost - now.network_cost if progress.stepped else now.device_cost
+    decided = progress.cost - now.network_cost if progress.took_step else now.device_cost
     measured = abs(now.device_cost) + abs(now.network_cost)
     shares = tol.BILL_SHARE * measured + tol.PENALTY_SHARE * progress.penalty
     return abs(decided) + shares + least_cost(now)

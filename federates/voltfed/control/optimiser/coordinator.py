@@ -8,6 +8,7 @@ import numpy as np
 from voltfed.arrays import Floats
 from voltfed.control.frames import PARENT, Frame, Turn
 from voltfed.control.measurement import Measurement
+from voltfed.control.optimiser import tolerances as tol
 from voltfed.control.optimiser import wire
 from voltfed.control.optimiser.lane import Lane, Site, Waiting
 from voltfed.control.optimiser.messages import PlanOrder, Report, Request, Setup, Stage, TrackOrder
@@ -41,8 +42,8 @@ class Coordinator:
     def __init__(self, owner: Owner, settings: Settings, children: int, depth: int) -> None:
         self._owner, self._settings, self._has_parent = owner, settings, depth > 0
         self._children = range(children)
-        # A controller gives up on a child before the one above gives up on it.
-        lost = max(settings.timeout_rounds * 0.7**depth, 2) if settings.lag_rounds else np.inf
+        patience = max(settings.timeout_rounds * tol.LOST_SOONER**depth, 2)
+        lost = patience if settings.lag_rounds else np.inf
         late, most = min(settings.lag_rounds or np.inf, lost), settings.iterations or np.inf
         self._tracking = Lane(
             owner, children, Request(Setup(), TrackOrder()), Waiting(late, lost), most

@@ -85,12 +85,12 @@ class ElasticLimits:
             steepness, is_real = price * kind.unit / doubling, not kind.bounds.is_phasor
             self._posed.append(programme.constrain(("limit", k), rows, price, steepness, is_real))
 
-    def within_noise(self, noise_pu: float) -> Floats:
+    def within_noise(self, noise_band_pu: float) -> Floats:
         """As `relaxed`: a voltage that reads outside by no more than the meters' noise may stay
         there. Next to a stiff source, chasing it would spend every device."""
         allowed = self.excess + tol.UNMOVED_PU / 2
         is_voltage = np.arange(len(allowed)) < len(self._kinds[0].rows)
-        return np.where(is_voltage & (allowed > 0) & (allowed < noise_pu), allowed, 0.0)
+        return np.where(is_voltage & (allowed > 0) & (allowed < noise_band_pu), allowed, 0.0)
 
     def after(self, change: Floats) -> Floats:
         """The violations once the unknowns have changed by that much."""
@@ -106,7 +106,7 @@ class ElasticLimits:
     def unmovable(self, setup: Setup, first: Floats, excess: Floats, duals: Floats) -> np.ndarray:
         """Which are still violated as they were at `first`, in a solution that spared no cost."""
         prices = _joined([np.full(len(kind.rows), kind.price(setup)) for kind in self._kinds])
-        is_violated = (duals > 0.9 * prices) & (excess > tol.BINDING_PU)
+        is_violated = (duals > tol.AT_PRICE * prices) & (excess > tol.BINDING_PU)
         return is_violated & (abs(excess - first) < tol.UNMOVED_PU)
 
     def in_own_units(self, duals: Floats) -> tuple[Floats, Floats]:

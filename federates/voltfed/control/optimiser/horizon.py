@@ -121,7 +121,7 @@ class Horizon:
                 fronts.across(np.arange(len(periods))),
                 setup.typical_price,
                 tol.NEED * setup.marginal_price,
-                10 * setup.hard_price,
+                tol.STORE_OVER_LIMITS * setup.hard_price,
             )
 
     def _pose_positions(self, programme: Programme, periods: list[Period], setup: Setup) -> None:
@@ -143,6 +143,7 @@ class Horizon:
         programme.constrain("past peak", (orders.peak_kw - peak) / size)
         for programme.time, period in zip(self.ends, periods, strict=True):
             above = period.point.head_kva.real.over(period.columns) - peak
+            # Any price above the peak's own makes this hold.
             programme.constrain("peak", above / size, 2 * size * price)
         return peak
 

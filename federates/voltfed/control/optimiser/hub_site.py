@@ -88,8 +88,8 @@ class HubSite:
         self._start = setup.start
         return Posed(self._system, self._summed_round, np.zeros(0, np.int64), np.zeros((2, 0)), {})
 
-    def carry_out(self, setup: Setup, order: object, stepped: bool) -> Outcome | None:
-        if not stepped:
+    def carry_out(self, setup: Setup, order: object, took_step: bool) -> Outcome | None:
+        if not took_step:
             return None
         solution, price = self._system.solution, self._terms.energy_price
         before, excess = self._limits.excess, self._limits.after(solution)

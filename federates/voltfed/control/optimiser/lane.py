@@ -4,7 +4,8 @@ Every controller does the same. It takes the step that a request holds and passe
 children. Then it adds their reports to its own, and reports up. At the top of the tree, a *leader*
 turns that report into the next request.
 
-The tracker and the planner each have a lane of their own, so that neither waits for the other.
+The tracker and the planner each have a lane of their own, so that in real time neither waits for
+the other. With ideal links the tracker does wait, as that takes no time.
 """
 
 from collections.abc import Generator
@@ -63,7 +64,7 @@ class Site(Protocol[Taken]):
         """Bring the programme up to date, joined to these children's. None if there is none."""
         ...
 
-    def carry_out(self, setup: Setup, order: Taken, stepped: bool) -> Outcome | None:
+    def carry_out(self, setup: Setup, order: Taken, took_step: bool) -> Outcome | None:
         """Called once the request's step, if it has one, has been taken."""
         ...
 
@@ -188,7 +189,7 @@ class Lane(Generic[Order]):
             self._progress = Progress(
                 0, 0.0, step.barrier, totals is not None, totals is None, *totals or ()
             )
-        self._outcome = self._site.carry_out(setup, order, self._progress.stepped)
+        self._outcome = self._site.carry_out(setup, order, self._progress.took_step)
         if self._outcome:
             self._outcome = self._outcome._replace(penalty=self._progress.penalty)
         self.requests = {
@@ -231,7 +232,7 @@ class Lane(Generic[Order]):
         self._number += 1
         progress = combined(progress, *(own.progress for own in reports.values()))
         outcome = combined(self._outcome, *(own.outcome for own in reports.values()))
-        if progress and progress.stepped:
+        if progress and progress.took_step:
             planning = isinstance(order, PlanOrder)
             self._log.append(
                 Iteration(self.round, planning, progress.residual, progress.barrier, progress.gap,

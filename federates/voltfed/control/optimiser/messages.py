@@ -16,6 +16,9 @@ from voltfed.arrays import Floats, Ints
 from voltfed.control.frames import BROKEN
 from voltfed.verdict import Verdict
 
+UNBOUNDED = BROKEN
+"""Stands for infinity, as the largest number that a frame carries."""
+
 Sum = Annotated[float, sum]
 Largest = Annotated[float, max]
 Smallest = Annotated[float, min]
@@ -71,7 +74,7 @@ class Summary(NamedTuple):
     range_kw: Sum = 0.0
     marginal_price: Largest = 0.0
     """The most that one kW of a device can cost."""
-    least_price: Smallest = BROKEN
+    least_price: Smallest = UNBOUNDED
     """The same, for the cheapest device that costs anything."""
     device_scale: Largest = 0.0
     """The most that a price can gain over one device's range."""
@@ -91,7 +94,7 @@ class Progress(NamedTuple):
     """The sum of those products."""
     barrier: Largest = 0.0
     """That the last step aimed at."""
-    stepped: Anywhere = False
+    took_step: Anywhere = False
     broken: Anywhere = False
     """The factorisation broke down, and the step was not taken."""
     residual: Sum = 0.0
@@ -141,7 +144,7 @@ class Outcome(NamedTuple):
     """Of the taps and capacitors."""
     longest_move: Largest = 0.0
     """In steps, from the centre of the search."""
-    branch: Smallest = BROKEN
+    branch: Smallest = UNBOUNDED
     """The key plus the fraction of the first position that is not whole."""
 
 
@@ -149,7 +152,8 @@ class Setup(NamedTuple):
     """What all areas must pose their programmes with."""
 
     start: int = 0
-    """A new number has the areas start their iterates afresh. With 0 they pose nothing."""
+    """Numbers the start. A new number has the areas start their iterates afresh, and with 0 they
+    pose nothing. In the planner's lane it is also the number of the candidate that results."""
     cost_scale: float = 1.0
     marginal_price: float = 1.0
     typical_price: float = 1.0
@@ -184,18 +188,16 @@ class Action(IntEnum):
     """Send the devices to the iterate, and publish its duals."""
     HOLD = 2
     """Publish the duals alone."""
-    RELEASE = 3
-    """No limit binds: send every device to its preferred point, and publish no duals."""
-    REST = 4
-    """The same, where they are there already."""
-    RETREAT = 5
+    REST = 3
+    """The devices are where they prefer to be, and no limit binds: publish no duals."""
+    RETREAT = 4
     """The power flow has diverged: go half way back to the last one that solved."""
-    HALVE = 6
+    HALVE = 5
     """Go half way to the least power."""
-    LEAST_POWER = 7
-    RELAX = 8
+    LEAST_POWER = 6
+    RELAX = 7
     """Relax the limits that do not answer to the devices."""
-    REFINE = 9
+    REFINE = 8
     """Close in on the set-points of the devices that are of the user's own kinds."""
 
 
@@ -253,7 +255,7 @@ class PlanOrder(NamedTuple):
     """The candidate to linearise at; 0 for the measurement."""
     branch: int = 0
     """The key of a tap or a capacitor."""
-    radius: float = BROKEN
+    radius: float = UNBOUNDED
     whole: float = 0.0
     """A position this near a whole step counts as one."""
 

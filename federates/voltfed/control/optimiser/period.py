@@ -78,11 +78,11 @@ class Period:
         devices[self._built_in] = programme.unknowns(
             np.repeat(device_fronts[self._built_in, None], 2, axis=1)
         )
-        if (own := np.flatnonzero(~self._built_in)).size:
+        if (custom := np.flatnonzero(~self._built_in)).size:
             self.own_kinds = self.own_kinds or OwnKinds(
-                fleet.select(own), self.state.setpoints[own]
+                fleet.select(custom), self.state.setpoints[custom]
             )
-            devices[own] = self.own_kinds.unknowns(programme, device_fronts[own])
+            devices[custom] = self.own_kinds.unknowns(programme, device_fronts[custom])
         steps = programme.unknowns(np.full(len(self.state.positions), step_front))
         self.columns = np.concatenate([self.nodes[:, -4::2].ravel(), devices.ravel(), steps])
         self._powers = devices
@@ -130,19 +130,21 @@ class Period:
         )
 
     def _pose_devices(self, programme: Programme, setup: Setup) -> None:
-        own = self._built_in
-        self._box = constrain_powers(programme, self.p_kw, self.q_kvar, self.point.devices, own)
+        devices, custom = self.point.devices, ~self._built_in
+        self._box = constrain_powers(programme, self.p_kw, self.q_kvar, devices, self._built_in)
         if self.own_kinds:
-            self.own_kinds.pose(programme, self.p_kw[~own], self.q_kvar[~own], self.weight)
+            self.own_kinds.pose(programme, self.p_kw[custom], self.q_kvar[custom], self.weight)
 
     def _device_terms(self, setup: Setup) -> list[Term]:
         """Of the built-in devices. One with no weight gets a trace of one, to break ties."""
-        devices, own = self.point.devices, self._built_in
+        devices, built_in = self.point.devices, self._built_in
         self._metric = np.where(
             devices.weight > 0, devices.weight, setup.typical_price / self.size_kw
         )
         self._weights = np.maximum(devices.weight, tol.TIE_BREAK * self._metric)
-        plain = replace(devices, weight=self._weights * own[:, None], price=devices.price * own)
+        plain = replace(
+            devices, weight=self._weights * built_in[:, None], price=devices.price * built_in
+        )
         point = replace(self.point, devices=plain)
         return [Quadratic().term(point), *([Price().term(point)] if plain.price.any() else [])]
 
@@ -195,12 +197,12 @@ class Period:
             setpoints=self._without_barrier(setpoints),
             positions=positions,
             multipliers=multipliers,
-            fits_taps=abs(positions - start.positions).max(initial=0) < 2 * tol.WHOLE[0],
+            fits_taps=abs(positions - start.positions).max(initial=0) < 2 * tol.WHOLE_LOOSE,
         )
         before, excess = self.limits.excess, self.limits.after(change)
         devices, network = self.point.devices, self._network_cost(change)
         device_cost, tie_break = self._device_costs(state.setpoints)
-        own = ~self._built_in
+        custom = ~self._built_in
         outcome = Outcome(
             violation=excess.max(initial=0),
             change=abs(excess - before).max(initial=0),
@@ -211,21 +213,23 @@ class Period:
             network_cost=network,
             gain=self._present_cost - device_cost - tie_break - network,
             step_cost=(devices.weight * (state.setpoints - start.setpoints) ** 2).sum(),
-            unresolved=self.own_kinds.unresolved(solution, setpoints[own]) if self.own_kinds else 0,
+            unresolved=self.own_kinds.unresolved(solution, setpoints[custom])
+            if self.own_kinds
+            else 0,
         )
         return Solution(state, excess, self.limits.duals(excess), outcome)
 
     def _without_barrier(self, setpoints: Floats) -> Floats:
         """The barrier holds each device a little off its bounds, even one that has no reason to
         leave its preferred point. Those go back to it, and all are kept within their ranges."""
-        own, fleet, free = self._built_in, self.conditions.fleet, setpoints.copy()
+        built_in, fleet, free = self._built_in, self.conditions.fleet, setpoints.copy()
         lower, upper = self._box.dual.reshape(2, 2, -1).transpose(0, 2, 1)
-        force = (upper - lower) / np.maximum(self.ranges[own], SLIVER) / self.weight
-        free[own] += force / (2 * self._metric[own])
+        force = (upper - lower) / np.maximum(self.ranges[built_in], SLIVER) / self.weight
+        free[built_in] += force / (2 * self._metric[built_in])
         state = fleet.state
         away = abs(setpoints - state.preferred)
         left = abs(free.clip(state.low, state.high) - state.preferred)
-        is_held_off = (left < away / 10) & (away < tol.BARRIER_SHARE * self.ranges)
+        is_held_off = (left < tol.HELD_OFF * away) & (away < tol.BARRIER_SHARE * self.ranges)
         is_preferred = is_held_off | (away < tol.DUST * self.ranges)
         # One that is pressed against its bound stays so, or an inverter's circle would pull it off.
         preferred = np.where(left == 0, free, state.preferred)

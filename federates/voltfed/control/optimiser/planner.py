@@ -31,7 +31,7 @@ Job = Callable[[], Exchange[int]]
 
 
 class Planner:
-    """That of a region which `is_alone` takes on no job."""
+    """Runs one job at a time. In a region that `is_alone` it takes on none."""
 
     def __init__(self, settings: Settings, is_alone: bool = False) -> None:
         self._settings, self.is_alone = settings, is_alone
@@ -40,7 +40,7 @@ class Planner:
         self._now = Summary()
         """At the job's survey."""
         self._jobs = self._candidates = self._moves = self._last_plan = self._next_round = 0
-        self._is_cancelled = self._has_checked = False
+        self._is_cancelled = self._has_checked = self._doubts = False
         self.least_power_is_within = False
         """As `check_least_power` found."""
 
@@ -55,8 +55,8 @@ class Planner:
 
     def expect(self, now: Summary) -> None:
         """A new load step, or another change that calls for new plans."""
-        self._moves, self._next_round, self._has_checked = 0, 0, False
-        self.least_power_is_within = False
+        self._moves = self._next_round = 0
+        self._has_checked = self._doubts = self.least_power_is_within = False
         for job, is_wanted in ((self._plan_ahead, now.plans_ahead), (self._search, now.has_taps)):
             if is_wanted and job not in self._due and not self.is_alone:
                 self._due.append(job)
@@ -85,7 +85,7 @@ class Planner:
                 yield None
             self._jobs += 1
             chosen = (yield from self._job()) if (yield from self._survey()) else 0
-            chosen *= not self._is_cancelled
+            chosen = 0 if self._is_cancelled else chosen
             yield Request(Setup(), PlanOrder(Stage.HAND_OVER, self._jobs, parent=chosen))
             self._job = None
 
@@ -116,21 +116,23 @@ class Planner:
                     continue
                 break
             best = self._last_plan = plan.number
-            ahead = plan.outcome
-            is_rough = ahead.voltage_change_pu > tol.FAR_RELIABLE_PU
-            if not (is_rough or ahead.wasteful or is_unresolved(ahead, plan.gap)):
+            predicted = plan.outcome
+            is_rough = predicted.voltage_change_pu > tol.FAR_RELIABLE_PU
+            if not (is_rough or predicted.wasteful or is_unresolved(predicted, plan.gap)):
                 break
         return best
 
     def _search(self) -> Exchange[int]:
-        """After a move, or from far off the optimum, it searches again at the next measurement."""
+        """It searches again at the next measurement after a move. It also does so once if it
+        stayed put far from the optimum, where the linear model misjudges what staying costs."""
         stay = yield from self._solve(PlanOrder(subject=Subject.STAY))
         if not stay.is_solved:
             return 0
         best = yield from choose_positions(self._solve, stay)
-        is_far = stay.outcome.voltage_change_pu > tol.RELIABLE_PU and not self._next_round
+        is_far = stay.outcome.voltage_change_pu > tol.RELIABLE_PU
+        self._doubts = best is stay and is_far and not self._doubts
         self._moves += best is not stay
-        if (best is not stay or is_far) and self._moves < tol.MOST_MOVES:
+        if (best is not stay or self._doubts) and self._moves < tol.MOST_MOVES:
             self._next_round = self._now.round + 1
             if self._search not in self._due and not self._is_cancelled:
                 self._due.append(self._search)
@@ -141,14 +143,14 @@ class Planner:
         around = 0
         for _ in range(tol.MOST_PASSES):
             found = yield from self._solve(PlanOrder(subject=Subject.LEAST_POWER, around=around))
-            around, ahead = found.number, found.outcome
-            if ahead.voltage_change_pu < max(ahead.violation, tol.RELIABLE_PU):
-                self.least_power_is_within = found.is_solved and ahead.violation <= OUTSIDE_PU
+            around, predicted = found.number, found.outcome
+            if predicted.voltage_change_pu < max(predicted.violation, tol.RELIABLE_PU):
+                self.least_power_is_within = found.is_solved and predicted.violation <= OUTSIDE_PU
                 break
         return 0
 
-    def _solve(self, order: PlanOrder, gap: float = tol.SEARCH_GAP) -> Exchange[Candidate]:
-        """Pose a programme, and iterate until it is solved to that relative `gap`."""
+    def _solve(self, order: PlanOrder, share: float = tol.SEARCH_GAP) -> Exchange[Candidate]:
+        """Pose a programme, and iterate until its gap is that `share` of the cost."""
         self._candidates += 1
         now = self._now
         order = order._replace(stage=Stage.SOLVE, job=self._jobs, load_step=now.latest_step)
@@ -160,10 +162,10 @@ class Planner:
         for _ in range(tol.MOST_ITERATIONS):
             progress = (yield Request(setup, order, step)).progress or Progress(broken=True)
             cost = barrier.cost_at_stake(now, progress)
-            accuracy = barrier.Accuracy(gap, cost)
-            least_gap = accuracy.gap if progress.stepped else tol.WARM_GAP * cost
+            accuracy = barrier.Accuracy(share, cost)
+            least_gap = accuracy.gap if progress.took_step else tol.WARM_GAP * cost
             step = barrier.next_step(setup, progress, least_gap)
-            least = min(least, progress.gap + progress.residual) if progress.stepped else math.inf
+            least = min(least, progress.gap + progress.residual) if progress.took_step else math.inf
             is_solved = barrier.is_solved(progress, accuracy) or not progress.pairs
             is_solved |= barrier.has_met_rounding(progress, least)
             if not setup.is_strained and progress.pairs and barrier.is_astray(setup, progress):
@@ -174,5 +176,5 @@ class Planner:
         found = None
         if is_solved and not progress.broken:
             found = (yield Request(setup, order._replace(stage=Stage.ASSESS), step)).outcome
-        is_solved, outcome = found is not None, found or Outcome()
-        return Candidate(setup.start, outcome, progress.penalty, is_solved, gap * cost)
+        outcome = (found or Outcome())._replace(penalty=progress.penalty)
+        return Candidate(setup.start, outcome, found is not None, share * cost)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import BROKEN
 from voltfed.control.interior.system import Iterate, NewtonSystem
 from voltfed.control.optimiser import joining
 from voltfed.control.optimiser.area import AreaModel
@@ -13,6 +12,7 @@ from voltfed.control.optimiser.fronts import Fronts
 from voltfed.control.optimiser.horizon import Horizon
 from voltfed.control.optimiser.lane import Posed
 from voltfed.control.optimiser.messages import (
+    UNBOUNDED,
     Condensed,
     Outcome,
     PlanOrder,
@@ -179,11 +179,11 @@ class PlanningSite:
             return _Bounds(lowest, np.where(own, np.floor(positions), highest), centre)
         return _Bounds(np.where(own, np.ceil(positions), lowest), highest, centre)
 
-    def carry_out(self, setup: Setup, order: PlanOrder, stepped: bool) -> Outcome | None:
+    def carry_out(self, setup: Setup, order: PlanOrder, took_step: bool) -> Outcome | None:
         if order.stage == Stage.HAND_OVER and order.job == self._job:
             self._hand_over(self._candidates.get(order.parent))
             self._candidates, self._posed, self._periods = {}, None, []
-        if order.stage != Stage.ASSESS or not stepped:
+        if order.stage != Stage.ASSESS or not took_step:
             return None
         system = self._systems[order.subject == Subject.HORIZON]
         if order.subject == Subject.HORIZON:
@@ -207,7 +207,7 @@ class PlanningSite:
         outcome = outcome._replace(
             move_cost=float(moves @ self._prices(setup)),
             longest_move=abs(positions - self._bounds.centre).max(initial=0),
-            branch=min(first_fraction(keys, positions, order.whole), BROKEN),
+            branch=min(first_fraction(keys, positions, order.whole), UNBOUNDED),
         )
         candidate = _Candidate(state._replace(positions=positions), self._bounds, system.iterate())
         return candidate, outcome

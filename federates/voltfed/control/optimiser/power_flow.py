@@ -15,6 +15,7 @@ from scipy import sparse
 from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Conditions, Measurement
+from voltfed.control.optimiser import tolerances as tol
 from voltfed.network.area import Area
 from voltfed.network.feeder import GROUND, LEAK_KW, reachable
 from voltfed.problem.affine import Affine
@@ -42,7 +43,8 @@ class State(NamedTuple):
 
 class PowerFlow:
     width = 4
-    """Unknowns at a node: each part of its voltage, and then of its balance's multiplier."""
+    """Unknowns at a node: the real parts of its voltage and of its balance's multiplier, and then
+    their imaginary parts."""
 
     def __init__(self, area: Area) -> None:
         self.area = area
@@ -126,7 +128,7 @@ class PowerFlow:
         """(2, N, `width`) what the ports' unknowns count from, at `offset_pu` from the measured
         voltages: first the voltage, then at its multipliers the current that the port receives."""
         area, v_pu = self.area, measurement.v_pu
-        amps = np.conj(measurement.flows_kva / np.where(abs(v_pu) > 0.05, v_pu, np.inf))
+        amps = np.conj(measurement.flows_kva / np.where(abs(v_pu) > tol.LIVE_PU, v_pu, np.inf))
         if not measurement.flows_kva.any():  # A user's grid need not publish them.
             state = State(v_pu, measurement.setpoints, measurement.conditions.positions)
             amps = -self.imbalance(measurement.conditions, state)
@@ -232,7 +234,7 @@ class PowerFlow:
         multipliers, v_pu = np.append(state.multipliers, 0), np.append(state.v_pu, 0)
         across = v_pu[monitors.node] - v_pu[monitors.other]
         per_kva = (multipliers[monitors.node] - multipliers[monitors.other]) / ROTATION
-        per_kva /= np.where(abs(across) > 0.05, across, np.inf)
+        per_kva /= np.where(abs(across) > tol.LIVE_PU, across, np.inf)
         return np.column_stack([per_kva.real, -per_kva.imag])
 
     def curvature(

@@ -50,7 +50,7 @@ class Schedule:
             return
         stores = outlook.stores
         p_kw = period.point.devices.preferred[stores, 0]
-        if self.plan and 0 <= (ahead := outlook.step - self.plan.step) < len(self.plan.p_kw):
-            p_kw = self.plan.p_kw[ahead]
+        if self.plan and 0 <= (index := outlook.step - self.plan.step) < len(self.plan.p_kw):
+            p_kw = self.plan.p_kw[index]
         size, price = period.size_kw[stores, 0], tol.NEED * setup.marginal_price
         programme.minimise_sizes("plan", (period.p_kw[stores] - p_kw) / size, price * size)

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from voltfed.control.frames import BROKEN
 from voltfed.control.optimiser import tolerances as tol
 from voltfed.control.optimiser.lane import Exchange
-from voltfed.control.optimiser.messages import Outcome, PlanOrder, Subject
+from voltfed.control.optimiser.messages import UNBOUNDED, Outcome, PlanOrder, Subject
 
 
 class Candidate(NamedTuple):
@@ -14,31 +13,32 @@ class Candidate(NamedTuple):
 
     number: int
     outcome: Outcome
-    penalty: float
     is_solved: bool
     gap: float
     """That it was solved to, as a cost."""
 
     @property
     def merit(self) -> float:
-        ahead = self.outcome
-        cost = ahead.device_cost + ahead.network_cost + ahead.move_cost + self.penalty
-        return cost if self.is_solved else BROKEN
+        predicted = self.outcome
+        cost = (
+            predicted.device_cost + predicted.network_cost + predicted.move_cost + predicted.penalty
+        )
+        return cost if self.is_solved else UNBOUNDED
 
     @property
-    def steps(self) -> int:
+    def tap_steps(self) -> int:
         """The longest move of a position, from where the search set out."""
         return round(self.outcome.longest_move)
 
     @property
     def is_whole(self) -> bool:
-        return self.outcome.branch >= BROKEN
+        return self.outcome.branch >= UNBOUNDED
 
     def beats(self, other: "Candidate", share: float = tol.WORTHWHILE) -> bool:
         """By that `share` of what is at stake."""
-        ahead = other.outcome
-        network = tol.NETWORK_AT_STAKE * abs(ahead.network_cost)
-        at_stake = abs(ahead.device_cost) + network + ahead.move_cost + other.penalty
+        predicted = other.outcome
+        network = tol.NETWORK_AT_STAKE * abs(predicted.network_cost)
+        at_stake = abs(predicted.device_cost) + network + predicted.move_cost + predicted.penalty
         return self.is_solved and self.merit < other.merit - share * at_stake
 
 
@@ -51,37 +51,40 @@ def choose_positions(solve: Solve, stay: Candidate) -> Exchange[Candidate]:
     Whatever the linear model promises is checked on one that is linearised there. If that does not
     bear it out, the search goes on from the best so far, in a trust region of half the size.
     """
-    best, radius, whole = stay, BROKEN, tol.WHOLE[0]
+    best, radius, whole = stay, UNBOUNDED, tol.WHOLE_LOOSE
     for _ in range(tol.MOST_TRIALS):
+        # Let the positions be fractions. If that moves the voltages far, solve again from there.
         order = PlanOrder(subject=Subject.FREE, parent=best.number, radius=radius, whole=whole)
         order = order._replace(around=0 if best is stay else best.number)
-        free = promised = yield from solve(order)
+        free = first_guess = yield from solve(order)
         if free.beats(best) and free.outcome.voltage_change_pu > tol.RELIABLE_PU:
             order = order._replace(around=free.number)
             free = yield from solve(order)
-        if promised.steps > 1 and _is_mispredicted(promised, free, best):
-            radius = promised.steps // 2
+        if first_guess.tap_steps > 1 and _gains_under_half(first_guess, free, best):
+            radius = first_guess.tap_steps // 2
             continue
+
+        # Make them whole, and see what they are really worth.
         found = yield from _branch_and_bound(solve, order, free, best)
         if found is best:
             break
-        checked = (yield from _check(solve, found)) if found.steps else best
+        checked = (yield from _check(solve, found)) if found.tap_steps else best
         if checked.beats(best):
             best = checked
-            if found.steps < radius and not found.beats(best, tol.MISPREDICTED):
-                break
+            if found.tap_steps < radius and not found.beats(best, tol.MISPREDICTED):
+                break  # The model was right, and the trust region held nothing back.
         elif not found.beats(best, tol.MISPREDICTED):
-            break
-        elif found.steps > 1:
-            radius = found.steps // 2
+            break  # Little was promised, so little is lost.
+        elif found.tap_steps > 1:
+            radius = found.tap_steps // 2
             continue
-        elif whole == tol.WHOLE[1]:
-            break
-        whole = tol.WHOLE[1]
+        elif whole == tol.WHOLE_TIGHT:
+            break  # Neither shorter moves nor tighter rounding are left to try.
+        whole = tol.WHOLE_TIGHT
     return best
 
 
-def _is_mispredicted(promised: Candidate, found: Candidate, best: Candidate) -> bool:
+def _gains_under_half(promised: Candidate, found: Candidate, best: Candidate) -> bool:
     """Less than half of the promised gain over `best` is there."""
     return promised.beats(best) and found.merit > (promised.merit + best.merit) / 2
 

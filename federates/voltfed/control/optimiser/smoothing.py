@@ -14,6 +14,9 @@ from voltfed.control.measurement import Measurement
 from voltfed.control.optimiser.power_flow import PowerFlow, State
 from voltfed.network.feeder import LEAK_KW, reachable
 
+MOST_ITERATIONS, SETTLED_PU = 50, 1e-9
+"""Of the power flow. One that has not settled by then is still far better than the readings."""
+
 
 def smoothed(flow: PowerFlow, measurement: Measurement) -> Complexes:
     """(N,)"""
@@ -25,11 +28,11 @@ def smoothed(flow: PowerFlow, measurement: Measurement) -> Complexes:
         sparse.csr_array(y + LEAK_KW * sparse.eye_array(y.shape[0]))[free][:, free].tocsc()
     )
     state = State(measurement.v_pu.copy(), measurement.setpoints, conditions.positions)
-    for _ in range(50):
+    for _ in range(MOST_ITERATIONS):
         imbalance = flow.imbalance(conditions, state)
         imbalance[below] += np.conj(measurement.flows_kva[below] / (state.v_pu[below] + 1e-30))
         step = factor.solve(imbalance[free])
         state.v_pu[free] -= step
-        if abs(step).max(initial=0) < 1e-9:
+        if abs(step).max(initial=0) < SETTLED_PU:
             break
     return state.v_pu

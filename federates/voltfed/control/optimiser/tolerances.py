@@ -1,6 +1,7 @@
-"""Every tolerance and constant of the default optimiser, with its reason.
+"""The tolerances and constants of the default optimiser's rules, each with its reason.
 
-Those that belong to one element's formulas, such as a store's, stand beside them in `problem`.
+Those of one element's formulas, such as a store's, stand beside them in `problem`. Those of the
+arithmetic of a step are in `kernels` and `interior`, which compile them in.
 """
 
 from voltfed.problem.limits.voltage import OUTSIDE_PU
@@ -23,9 +24,11 @@ PRICE_BARRIER = 0.1
 the first step flies far out of bounds."""
 WARM_GAP = 0.01
 """Relative to the cost: what the gap rises to for a new load step, a new plan, or a branch."""
-SURPRISE, WARM_PENALTY = 3.0, 10.0
-"""Where limits cannot be met, the gap rises to the second times the penalty, once the violation has
-missed its prediction by one over the first. Below that it goes with the square of the miss."""
+WARM_PENALTY = 10.0
+"""In penalties: what the gap rises to after a surprise, where limits cannot be met."""
+SURPRISE = 3.0
+"""A violation that misses its prediction by a third is a full surprise:
+``gap = WARM_PENALTY * penalty * min(SURPRISE * relative_miss, 1)**2``."""
 MENDING = 0.1
 """What the gap rises to for an unforeseen violation, as a share of a guess at its cost."""
 TYPICAL_VIOLATION_PU = 0.05
@@ -43,6 +46,9 @@ RESTART_ITERATIONS = 20
 EAGER_ITERATIONS = 20
 """In real time, the first so many iterations of a load step are each linearised anew. Nearly all
 problems whose limits can be met have settled by then."""
+HARMFUL_PU = 0.005
+"""A step that would add more than this to a violation is not sent. Smaller overshoots are part of
+ordinary tracking, and the next step mends them."""
 AWAITED_LAGS = 3
 """How long set-points are waited for, in the links' lags: enough for a few to be lost."""
 RESCALE = 4.0
@@ -69,12 +75,14 @@ BILL_SHARE, PENALTY_SHARE = 1e-3, 1e-4
 that a gap is relative to. In full, they would hide the devices' cost."""
 ROUNDING = 1e-15
 """A cost below this share of the cost scale is lost in rounding."""
-PENALTY_DIGITS, RELAPSE = 1e-8, 100.0
-"""A gap below this share of the penalty uses half of a double's digits, which is all that a Newton
-step keeps. If it then grows so many times, the cause is rounding: clips cost ten times at most."""
+PENALTY_DIGITS = 1e-8
+"""A gap below this share of the penalty uses half of a double's digits: all that a step keeps."""
+RELAPSE = 100.0
+"""If such a gap grows so many times, the cause is rounding. Clips raise it tenfold at most."""
 DELIVERY = 3e-7
-"""How closely an OpenDSS element delivers its set-point, as a share of its range. A cost below its
-square, in cost scales, cannot be measured."""
+"""How closely an OpenDSS element delivers its set-point, as a share of its range."""
+AT_REST = 3 * DELIVERY
+"""A device this near its preferred point, as a share of its range, is there."""
 MOST_ITERATIONS = 80
 """For one programme. Ordinary ones take 5 to 15, and impossible ones up to 40."""
 
@@ -91,8 +99,6 @@ STILL = 1e-6
 """The cost of a step at the devices' weights, over their whole cost: 0.1% in each set-point."""
 ON_PLAN = 1e-4
 """A store that is within this share of its range of its planned power has arrived."""
-RELEASED = 1e-5
-"""An optimum that costs less than this share of the measured cost is no control at all."""
 NOISE_DEVIATIONS = 3
 """A change within this many standard deviations of the meters is not chased."""
 LENIENT_AFTER, LENIENCE = 5, 5
@@ -102,6 +108,13 @@ MOST_SOLVES, MOST_TASK_ITERATIONS = 40, 600
 """For one load and one set of limits. After either, the verdict is that the control has stalled."""
 MOST_CORRECTIONS = 12
 """Times in a load step that a programme is posed again, to relax limits or refine own kinds."""
+IN_VAIN = 1.1
+"""A solution that costs this many times the load step's first measurement has spent something."""
+AT_PRICE = 0.9
+"""A dual above this share of its limit's price has bought all that the devices can give."""
+LOST_SOONER = 0.7
+"""Each level of the tree gives up on a child in this share of the time of the level above, so that
+its own report is still in time."""
 MOST_RETREATS = 3
 """Towards the last power flow that solved, before the devices head for their least power."""
 
@@ -128,8 +141,13 @@ TIE_BREAK = 1e-5
 BARRIER_SHARE = 1e-2
 """The furthest, as a share of its range, that the barrier alone is taken to have moved a device.
 One that is further off is cheap, and the limits count on it being there."""
+HELD_OFF = 0.1
+"""A device is taken to be moved by the barrier alone if no more than this share of its move would
+be left without it."""
 DUST = 1e-7
 """A set-point this share of its range from the preferred one is the preferred one."""
+LIVE_PU = 0.05
+"""Below this voltage a node is dead, and no power is divided by it."""
 LEAST_RANGE_KW = 1e-3
 """Stands in for the range of a device that cannot move, wherever that is divided by."""
 
@@ -141,6 +159,8 @@ FAR_RELIABLE_PU = 0.03
 """A later period is linearised well enough if it moves less than this: it is planned again."""
 MOST_PASSES = 6
 """Solves of one problem, while its linearisation or the users' own kinds are refined."""
+STORE_OVER_LIMITS = 10.0
+"""How much dearer it is to overfill or overdraw a store than to violate a limit."""
 NEED = 5.0
 """A kWh that a vehicle or a final charge lacks costs this many times the dearest kWh of any device:
 more than any saving, and far less than a violation."""
@@ -148,13 +168,16 @@ WORTHWHILE = 3e-3
 """The least share of the cost that moving taps must save: less is within the model's error."""
 NETWORK_AT_STAKE = 1 / 30
 """The share of the network's cost that counts towards that: about what taps can change."""
-WHOLE = (0.02, 5e-4)
-"""How near a whole step counts as one. The first is 1e-4 pu for a regulator. The second is tried
-where rounding that much loses the gain, as it does next to a stiff source."""
+WHOLE_LOOSE = 0.02
+"""How near a whole step counts as one: 1e-4 pu for a regulator."""
+WHOLE_TIGHT = 5e-4
+"""The same, where rounding that much loses the gain, as it does next to a stiff source."""
 MISPREDICTED = 0.2
 """If positions cost this share more than the linear model said, the search goes on from them."""
-SPARE_SOLVES, MOST_BRANCHES = 24, 80
-"""Solves in a search: for second thoughts once its first dive has ended, and in all."""
+SPARE_SOLVES = 24
+"""For second thoughts, once a branch and bound has found its first whole positions."""
+MOST_BRANCHES = 80
+"""Solves in one branch and bound: two for each of 40 taps and capacitors."""
 MOST_TRIALS = 12
 """Trust regions in one search: enough to halve 32 steps down to one, twice."""
 MOST_MOVES = 3

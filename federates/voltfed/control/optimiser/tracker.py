@@ -34,18 +34,19 @@ class _Task:
     iterations: int = 0
     solves: int = 0
     corrections: int = 0
-    has_released: bool = False
     awaits_verdict: bool = False
     """It has settled, and its last set-points are on their way."""
     has_tried_least_power: bool = False
-    judged_changes: int | None = None
-    """The `changed_round` under which it had its verdict."""
+    verdict_changed_round: int | None = None
+    """The `Summary.changed_round` under which it had its verdict."""
 
 
 class Tracker:
+    """Turns each report of its `lane` into the next request, and tells the `planner` of news."""
+
     def __init__(self, lane: Lane[TrackOrder], settings: Settings, planner: Planner) -> None:
         self._lane, self._settings, self._planner = lane, settings, planner
-        self._noise_pu = tol.NOISE_DEVIATIONS * settings.noise_pu
+        self._noise_band_pu = tol.NOISE_DEVIATIONS * settings.noise_pu
         self._now = Summary(restated_round=-1)
         self._last: Outcome | None = None
         """Of the last step that was taken."""
@@ -57,15 +58,17 @@ class Tracker:
         """Until this round, no measurement counts unless it shows the last set-points."""
 
     def lead(self) -> Exchange[None]:
+        """Yielding a request sends it down the tree, and gives the whole tree's report."""
         request = None
         while True:
             report = yield request
             self._take_in(report)
             request = yield from self._answer(report.progress, report.outcome)
-            self._requests_since_plan = (self._requests_since_plan + 1) * self._planner.is_done
+            is_planned = self._planner.is_done
+            self._requests_since_plan = self._requests_since_plan + 1 if is_planned else 0
 
-    def _answer(self, progress: Progress | None, ahead: Outcome | None) -> Exchange[Request]:
-        """One turn of the main loop. `ahead` is what the last step predicts."""
+    def _answer(self, progress: Progress | None, predicted: Outcome | None) -> Exchange[Request]:
+        """One turn of the main loop. The linear model has `predicted` the last step's effect."""
         now, setup = self._now, self._setup
 
         # Is there anything to solve?
@@ -73,7 +76,7 @@ class Tracker:
             return self._wait(Action.NONE)
         if now.diverged:
             return self._retreat()
-        if verdicts.is_at_rest(now, self._noise_pu):
+        if verdicts.is_at_rest(now, self._noise_band_pu):
             return self._rest()
 
         # Is there an iterate to go on from?
@@ -87,21 +90,19 @@ class Tracker:
 
         # Choose the barrier, and step until the programme is solved.
         step = barrier.next_step(setup, progress, barrier.warm_gap(now, progress, self._last))
-        if ahead is None or ahead.round < now.changed_round:
+        if predicted is None or predicted.round < now.changed_round:
             return self._iterate(step)
-        if verdicts.needs_no_control(now, progress):
-            return self._release()
-        accuracy = barrier.accuracy_for(now, progress, ahead, self._task.solves)
-        is_outdated = ahead.round < now.round
+        accuracy = barrier.accuracy_for(now, progress, predicted, self._task.solves)
+        is_outdated = predicted.round < now.round
         if not is_outdated:
             step = barrier.next_step(setup, progress, accuracy.gap)
         if not barrier.is_solved(progress, accuracy):
             return self._iterate(step)
 
         # Is the feeder there already? If not, send it there.
-        if correction := self._correct(ahead, accuracy.gap):
+        if correction := self._correct(predicted, accuracy.gap):
             return correction
-        if verdicts.is_settled(now, ahead, progress, self._task.solves, self._noise_pu):
+        if verdicts.is_settled(now, predicted, progress, self._task.solves, self._noise_band_pu):
             return (yield from self._conclude(step))
         return self._iterate(step) if is_outdated else self._move(step, is_solved=True)
 
@@ -114,15 +115,18 @@ class Tracker:
         if is_saved:  # Forget the past, so that a run which is resumed here repeats this one.
             self._setup, self._last = Setup(), None
         is_restated = now.restated_round != before.restated_round
-        if is_saved or is_restated or self._task.judged_changes not in (None, now.changed_round):
+        is_reopened = self._task.verdict_changed_round not in (None, now.changed_round)
+        if is_saved or is_restated or is_reopened:
             self._task, self._setup = _Task(now), self._setup._replace(damping=0.0)
             self._planner.expect(now)
         if now.round != before.round:
             self._steps_on_model = 0
-            if not self._noise_pu:
+            if not self._noise_band_pu:
                 self._setup = barrier.damped(self._setup, now, self._last)
-        self._retreats *= now.diverged
-        self._awaited_round *= now.unconfirmed
+        if not now.diverged:
+            self._retreats = 0
+        if not now.unconfirmed:
+            self._awaited_round = 0
 
     def _plan(self) -> Exchange[bool]:
         """Have the planner begin what is due. Returns whether it has also finished that."""
@@ -135,7 +139,7 @@ class Tracker:
         return has_finished
 
     def _await_planner(self) -> Exchange[bool]:
-        """Only where that takes no time. Returns whether it is free."""
+        """Wait for the planner, unless that would take time. Returns whether it is free."""
         while self._planner.is_busy and not self._settings.is_real_time:
             yield None
         return not self._planner.is_busy
@@ -148,18 +152,18 @@ class Tracker:
         return Request(setup, TrackOrder(action))
 
     def _iterate(self, step: Step) -> Request:
-        """Take the step. Where links take time the devices move too, unless they have settled."""
-        if self._lane.is_last or self._is_endless() or self._has_stalled():
+        """Take the step. In real time the devices move too, unless that is needless."""
+        is_wanted = not (self._task.awaits_verdict or self._is_premature(step))
+        if (self._lane.is_last and is_wanted) or self._is_endless() or self._has_stalled():
             return self._move(step, is_solved=False)
-        moves = self._settings.lag_rounds and not self._task.awaits_verdict
-        action = Action.MOVE if moves else Action.NONE
+        action = Action.MOVE if self._settings.lag_rounds and is_wanted else Action.NONE
         return self._stepping(TrackOrder(action, keeps_model=self._is_patient()), step)
 
     def _move(self, step: Step, is_solved: bool) -> Request:
         """Take the step, send it to the devices, and wait for the next measurement."""
         if self._has_stalled():
             return self._verdict(Verdict.STALLED, Action.HOLD)
-        self._task.has_released = self._task.awaits_verdict = False
+        self._task.awaits_verdict = False
         is_patient, is_done = self._is_patient(), is_solved or self._is_endless()
         if is_patient and is_done:
             self._await_grid()
@@ -174,11 +178,11 @@ class Tracker:
         return Request(self._setup, order, step, after_round)
 
     def _wait(self, action: Action, step: Step | None = None) -> Request:
-        """For the next measurement."""
+        """Ask for the next report to be of a new measurement."""
         return Request(self._setup, TrackOrder(action), step, self._now.round)
 
     def _verdict(self, verdict: Verdict, action: Action) -> Request:
-        self._task.judged_changes, self._task.awaits_verdict = self._now.changed_round, False
+        self._task.verdict_changed_round, self._task.awaits_verdict = self._now.changed_round, False
         order = TrackOrder(action, verdict=verdict, judged_round=self._now.round)
         return Request(self._setup, order, None, self._now.round)
 
@@ -186,16 +190,6 @@ class Tracker:
         self._planner.cancel()
         if not self._settings.is_real_time:  # There, the iterate is kept warm for the next cloud.
             self._setup = Setup()
-        if verdicts.is_current(self._now):
-            return self._verdict(Verdict.CONVERGED, Action.REST)
-        return self._wait(Action.REST)
-
-    def _release(self) -> Request:
-        """Send the devices to their preferred points. Asking twice will not help one that does not
-        quite get there."""
-        if not (self._task.has_released and verdicts.is_within_limits(self._now, self._noise_pu)):
-            self._task.has_released = True
-            return self._wait(Action.RELEASE)
         if verdicts.is_current(self._now):
             return self._verdict(Verdict.CONVERGED, Action.REST)
         return self._wait(Action.REST)
@@ -208,7 +202,7 @@ class Tracker:
                 return self._iterate(step)
             self._task.awaits_verdict = self._planner.is_done
             return self._wait(Action.HOLD, step)
-        if verdicts.is_within_limits(self._now, self._noise_pu):
+        if verdicts.is_within_limits(self._now, self._noise_band_pu):
             return self._verdict(Verdict.CONVERGED, Action.HOLD)
         return (yield from self._confirm_infeasible(step))
 
@@ -241,21 +235,29 @@ class Tracker:
         The wait has an end, as the set-points may never arrive."""
         self._awaited_round = self._lane.round + round(tol.AWAITED_LAGS * self._settings.lag_rounds)
 
-    def _correct(self, ahead: Outcome, gap: float) -> Request | None:
+    def _correct(self, predicted: Outcome, gap: float) -> Request | None:
         """Solve again, if the solution has shown the areas how to pose the programme better."""
         if self._task.corrections >= tol.MOST_CORRECTIONS:
             return None
-        if verdicts.spends_in_vain(self._task.first, ahead):
+        if verdicts.spends_in_vain(self._task.first, predicted):
             self._task.corrections += 1
             return self._start(barrier.cold_start(self._starts + 1, self._now), Action.RELAX)
-        if verdicts.is_unresolved(ahead, gap):
+        if verdicts.is_unresolved(predicted, gap):
             self._task.corrections += 1
             return Request(self._setup, TrackOrder(Action.REFINE))
-        if barrier.is_overdamped(self._setup, ahead):
+        if barrier.is_overdamped(self._setup, predicted):
             self._task.corrections += 1
-            self._setup = self._setup._replace(damping=ahead.nodal_price)
+            self._setup = self._setup._replace(damping=predicted.nodal_price)
             return Request(self._setup, TrackOrder())
         return None
+
+    def _is_premature(self, step: Step) -> bool:
+        """A high barrier pushes the devices towards mid-range. A feeder that is within its limits
+        is better left alone until the gap is below the cost that could be saved."""
+        now = self._now
+        at_stake = abs(now.device_cost) + tol.STEERABLE * abs(now.network_cost)
+        is_within = verdicts.is_within_limits(now, self._noise_band_pu)
+        return is_within and step.barrier * now.pairs > at_stake
 
     def _is_patient(self) -> bool:
         """Linearising anew at every step is quickest, but a hard programme can then keep moving
@@ -267,7 +269,7 @@ class Tracker:
         cold if it shows that they can be met. One of the same kind as the last would only repeat
         that, so it is first given time."""
         setup, number = self._setup, self._starts + 1
-        is_outside = not verdicts.is_within_limits(self._now, self._noise_pu)
+        is_outside = not verdicts.is_within_limits(self._now, self._noise_band_pu)
         has_had_time = self._steps_since_start >= tol.RESTART_ITERATIONS
         is_due = progress.broken or has_had_time or is_outside != setup.is_strained
         if not is_due or self._has_stalled():

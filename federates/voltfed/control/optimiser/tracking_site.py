@@ -162,9 +162,9 @@ class TrackingSite:
 
     def _allowed(self) -> Floats | None:
         """The violation that each limit may keep for nothing."""
-        if not (noise_pu := tol.NOISE_DEVIATIONS * self._model.settings.noise_pu):
+        if not (band_pu := tol.NOISE_DEVIATIONS * self._model.settings.noise_pu):
             return self._relaxed
-        noise = self._period.limits.within_noise(noise_pu)
+        noise = self._period.limits.within_noise(band_pu)
         return noise if self._relaxed is None else np.maximum(noise, self._relaxed)
 
     @property
@@ -174,18 +174,20 @@ class TrackingSite:
         wanted = model.wanted_positions
         return model.measurement.conditions.positions if wanted is None else wanted
 
-    def carry_out(self, setup: Setup, order: TrackOrder, stepped: bool) -> Outcome | None:
-        outcome = self._assess(setup) if stepped else None
-        self._expects_last = order.is_solved and stepped
+    def carry_out(self, setup: Setup, order: TrackOrder, took_step: bool) -> Outcome | None:
+        outcome = self._assess(setup) if took_step else None
+        self._expects_last = order.is_solved and took_step
         action = order.action
         if action in (Action.RETREAT, Action.HALVE, Action.LEAST_POWER):
             self._back_off(action)
         elif self._summary.diverged:
             pass
-        elif action in (Action.RELEASE, Action.REST):
-            self._release(sends=action == Action.RELEASE)
+        elif action == Action.REST:
+            self._rest()
+        elif action == Action.MOVE and outcome and not order.is_solved and self._harms(outcome):
+            pass
         elif self._last and action in (Action.MOVE, Action.HOLD):
-            self._adopt(*self._last, sends=action == Action.MOVE and stepped)
+            self._adopt(*self._last, sends=action == Action.MOVE and took_step)
         elif self._last and action == Action.RELAX:
             self._relax(setup, *self._last)
         if self._last and self._last[0].own_kinds and (action == Action.REFINE or order.is_solved):
@@ -207,6 +209,12 @@ class TrackingSite:
             has_unmovable=is_violated and bool(self._unmovable(setup, period, solution).any()),
         )
 
+    def _harms(self, outcome: Outcome) -> bool:
+        """A step on the way to a solution can overshoot, and the model then says so. It is not
+        sent where it would clearly raise this area's worst violation."""
+        worse_by = outcome.violation - self._summary.violation
+        return self._model.settings.is_real_time and worse_by > tol.HARMFUL_PU
+
     def _unmovable(self, setup: Setup, period: Period, solution: Solution) -> np.ndarray:
         first = self._first_excess
         if self._relaxed is not None:
@@ -226,23 +234,17 @@ class TrackingSite:
         if sends:
             if self.is_alone:  # Go half way: other regions may be answering the same voltages.
                 target = (period.state.setpoints + target) / 2
-            self._send(target)
+            self._ask(target - self._situation.measurement.conditions.fleet.state.preferred)
         if model.schedule.first and model.schedule.is_for(period.conditions):
             period, solution = model.schedule.first
         self.duals, multipliers = period.limits.in_own_units(solution.duals)
         self._record = Record(model.flow.prices(solution.state), multipliers, model.schedule.plan)
 
-    def _release(self, sends: bool) -> None:
+    def _rest(self) -> None:
         model, period = self._model, self._period
         self._multipliers = None
-        if sends:
-            self._send(period.conditions.fleet.state.preferred)
         self.duals, multipliers = period.limits.in_own_units(0 * period.limits.excess)
         self._record = Record(np.zeros((len(self.duals) // 2, 2)), multipliers, model.schedule.plan)
-
-    def _send(self, setpoints: Floats) -> None:
-        preferred = self._situation.measurement.conditions.fleet.state.preferred
-        self._ask(setpoints - preferred)
 
     def _ask(self, deviation: Floats) -> None:
         self._sent_positions = self._positions

@@ -12,70 +12,62 @@ def is_current(now: Summary) -> bool:
     return not waiting and now.round >= max(now.applied_round, now.changed_round)
 
 
-def is_at_rest(now: Summary, noise_pu: float) -> bool:
+def is_at_rest(now: Summary, noise_band_pu: float) -> bool:
     """Every limit is met with every device where it prefers to be, and nothing else has a price."""
-    idle = now.displacement <= 3 * tol.DELIVERY and not (now.has_other_costs or now.taps_pending)
-    return idle and now.violation <= max(tol.ROUNDING_PU, noise_pu)
+    idle = now.displacement <= tol.AT_REST and not (now.has_other_costs or now.taps_pending)
+    return idle and now.violation <= max(tol.ROUNDING_PU, noise_band_pu)
 
 
-def is_within_limits(now: Summary, noise_pu: float) -> bool:
-    return now.violation <= OUTSIDE_PU + noise_pu
-
-
-def needs_no_control(now: Summary, progress: Progress) -> bool:
-    """No limit binds at the optimum. The barrier alone would never quite let the devices go."""
-    bound = abs(progress.cost) + progress.penalty + progress.gap + progress.residual
-    is_feasible = progress.stepped and progress.infeasibility <= tol.ROUNDING_PU
-    return is_feasible and not now.has_other_costs and bound < tol.RELEASED * now.device_cost
+def is_within_limits(now: Summary, noise_band_pu: float) -> bool:
+    return now.violation <= OUTSIDE_PU + noise_band_pu
 
 
 def is_settled(
-    now: Summary, ahead: Outcome, progress: Progress, solves: int, noise_pu: float
+    now: Summary, predicted: Outcome, progress: Progress, solves: int, noise_band_pu: float
 ) -> bool:
-    """Going to the solution `ahead` would gain nothing worth a round. It is of the load step's
+    """Going to the `predicted` solution would gain nothing worth a round. It is of the load step's
     programme number `solves`."""
     is_lenient = solves > tol.LENIENT_AFTER
-    if now.taps_pending or (ahead.store_move > tol.ON_PLAN and not is_lenient):
+    if now.taps_pending or (predicted.store_move > tol.ON_PLAN and not is_lenient):
         return False
-    if noise_pu and ahead.change <= noise_pu:
+    if noise_band_pu and predicted.change <= noise_band_pu:
         return True
-    unmet = ahead.violation - progress.infeasibility - noise_pu
+    unmet = predicted.violation - progress.infeasibility - noise_band_pu
     if unmet > OUTSIDE_PU or (is_lenient and unmet > 2 * tol.ROUNDING_PU):
-        return is_least_violation(now, ahead)
-    has_arrived = now.violation <= ahead.violation + tol.MET_PU + noise_pu
-    has_arrived &= is_within_limits(now, noise_pu)
-    return has_arrived and is_least_cost(now, ahead, is_lenient)
+        return is_least_violation(now, predicted)
+    has_arrived = now.violation <= predicted.violation + tol.MET_PU + noise_band_pu
+    has_arrived &= is_within_limits(now, noise_band_pu)
+    return has_arrived and is_least_cost(now, predicted, is_lenient)
 
 
-def is_least_cost(now: Summary, ahead: Outcome, is_lenient: bool) -> bool:
+def is_least_cost(now: Summary, predicted: Outcome, is_lenient: bool) -> bool:
     lenience = tol.LENIENCE if is_lenient else 1
     blur = unmeasurable_cost(now) if is_lenient else tol.DEVICE_GAIN * least_cost(now)
     devices, network = abs(now.device_cost), abs(now.network_cost)
     worthwhile = lenience * (tol.DEVICE_GAIN * devices + tol.NETWORK_GAIN * network)
     still = lenience**2 * tol.STILL * (devices + network)
-    return abs(ahead.gain) <= worthwhile + blur and ahead.step_cost <= still + blur
+    return abs(predicted.gain) <= worthwhile + blur and predicted.step_cost <= still + blur
 
 
-def is_least_violation(now: Summary, ahead: Outcome) -> bool:
+def is_least_violation(now: Summary, predicted: Outcome) -> bool:
     """The limits cannot be met, and no violation can shrink by half its tolerance."""
-    can_get_within = ahead.violation <= OUTSIDE_PU < now.violation
-    return now.applied_round > 0 and ahead.relief < tol.UNMOVED_PU and not can_get_within
+    can_get_within = predicted.violation <= OUTSIDE_PU < now.violation
+    return now.applied_round > 0 and predicted.relief < tol.UNMOVED_PU and not can_get_within
 
 
 def unmeasurable_cost(now: Summary) -> float:
     """What the devices' inexact delivery adds to their measured cost."""
-    return 10 * tol.DELIVERY**2 * (now.cost_scale or 1.0) + tol.DELIVERY * now.linear_scale
+    return tol.AT_REST**2 * (now.cost_scale or 1.0) + tol.DELIVERY * now.linear_scale
 
 
-def spends_in_vain(first: Summary, ahead: Outcome) -> bool:
+def spends_in_vain(first: Summary, predicted: Outcome) -> bool:
     """The solution is dearer than the load step's `first` measurement, and some violation does not
     answer to it. A source that is set too high would have the devices spent on a millionth of a
     pu."""
-    return ahead.has_unmovable and ahead.device_cost > 1.1 * first.device_cost + unmeasurable_cost(
-        first
-    )
+    ordinary = tol.IN_VAIN * first.device_cost + unmeasurable_cost(first)
+    return predicted.has_unmovable and predicted.device_cost > ordinary
 
 
-def is_unresolved(ahead: Outcome, gap: float) -> bool:
+def is_unresolved(predicted: Outcome, gap: float) -> bool:
     """Devices of the user's own kinds could gain clearly more than the programme's `gap`."""
-    return ahead.unresolved > gap / tol.UNDERSHOOT
+    return predicted.unresolved > gap / tol.UNDERSHOOT
