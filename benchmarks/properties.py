@@ -7,6 +7,7 @@ Each scenario is run as it is drawn, with other regions, and with more freedom f
 
 import argparse
 import random
+import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from copy import deepcopy
@@ -189,6 +190,8 @@ def main() -> None:
             kinds.update(fault.partition(":")[0] for fault in faults)
             if faults:
                 print(f"seed {seed}: {'; '.join(faults)}", flush=True)
+            if seed % 100 == 99:
+                print(f"{passed} pass up to seed {seed}", file=sys.stderr)
     print(f"\n{passed} of {len(seeds)} pass.", *(f"{n} x {kind}." for kind, n in kinds.items()))
 
 

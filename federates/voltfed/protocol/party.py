@@ -51,6 +51,8 @@ class LinkFault:
     """A further delay, uniform from 0 to this."""
     loss: float = 0.0
     outages_s: tuple[tuple[float, float], ...] = ()
+    on_endpoints: bool = False
+    """Each message then meets it. As values, one that is unread is replaced by the next."""
 
 
 @dataclass(frozen=True)

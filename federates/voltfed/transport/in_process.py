@@ -2,7 +2,7 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import count
 
 from threadpoolctl import threadpool_limits
@@ -12,8 +12,9 @@ from voltfed.transport.links import Links
 
 _Inbox = dict[int, Packet]
 """What has come for one party, by the place of its sender among that party's subscriptions."""
-_Route = tuple[_Inbox, int, str]
-"""A reader's inbox, the sender's place in it, and the key by which the reader knows the topic."""
+_Route = tuple[_Inbox, int | None, str]
+"""A reader's inbox, the sender's place in it, and the key by which the reader knows the topic.
+With no place, each message stays a packet of its own."""
 
 
 def run_in_process(parties: Sequence[Party], prefixes: Sequence[str] = ()) -> None:
@@ -46,8 +47,10 @@ class Scheduler:
         prefixes = prefixes or [""] * len(parties)
         for party, prefix, inbox in zip(parties, prefixes, self._inboxes, strict=True):
             places: dict[str, int] = {}
+            on_endpoints = any(fault.on_endpoints for fault in party.impairment.faults)
             for topic in party.subscribes:
-                place = places.setdefault(topic.sender, len(places))
+                place: int | None = places.setdefault(topic.sender, len(places))
+                place = None if on_endpoints and topic.receiver else place
                 self._readers[prefix + topic.key].append((inbox, place, topic.key))
         self._routes = [
             {
@@ -69,18 +72,13 @@ class Scheduler:
             box.clear()
             sent[k] = self._parties[k].act(now_ns, links.deliver(now_ns, inbox) if links else inbox)
         for k, packet in sent.items():
-            routes = self._routes[k]
-            for key, vector in packet.items():
-                for box, place, own_key in routes.get(key, ()):
-                    box.setdefault(place, {})[own_key] = vector
+            self._deliver(packet, self._routes[k])
         self._enqueue(woken)
         return sent
 
     def post(self, packet: Packet) -> None:
         """Take values from elsewhere. Each replaces any of its topic that is still unread."""
-        for key, vector in packet.items():
-            for box, place, own_key in self._readers[key]:
-                box.setdefault(place, {})[own_key] = vector
+        self._deliver(packet, self._readers)
 
     def post_message(self, packet: Packet) -> None:
         """Take a message from an endpoint, which stays a packet of its own."""
@@ -88,6 +86,12 @@ class Scheduler:
         for key, vector in packet.items():
             for box, _, own_key in self._readers[key]:
                 box.setdefault(place, {})[own_key] = vector
+
+    def _deliver(self, packet: Packet, routes: Mapping[str, list[_Route]]) -> None:
+        own_place = next(self._later_places)
+        for key, vector in packet.items():
+            for box, place, own_key in routes.get(key, ()):
+                box.setdefault(own_place if place is None else place, {})[own_key] = vector
 
     def _enqueue(self, indices: Sequence[int]) -> None:
         for k in indices:

@@ -146,8 +146,14 @@ def _write_feeder(
 ) -> None:
     """The old files go last, since the new ones may be copies of them."""
     table, draft = layout.table, home / f".{FOLDER}.tmp"
+    scenario = member.study.scenario
     placement = Placement(
-        member.prefix, table.offset, table.real_time, table.transport, layout.homes(member)
+        member.prefix,
+        table.offset,
+        table.real_time,
+        scenario.transport,
+        layout.homes(member),
+        scenario.links.filter_delay,
     )
     shutil.rmtree(draft, ignore_errors=True)
     try:

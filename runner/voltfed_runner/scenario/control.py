@@ -72,11 +72,19 @@ class Links(Section):
     seed: int = Field(default=0, ge=0, strict=True)
     """For loss, jitter and meter noise."""
     exchanges: int | None = Field(default=None, ge=2, le=500, strict=True)
-    """Chances in a period for the CC and an RC to talk. Default: 8 for newton, else 2."""
+    """Chances in a period for the CC and an RC to talk. Default: for newton, from 8 to 50, so
+    as to fit the delay; else 2."""
     timeout: Seconds | None = Field(default=None, gt=0)
     """Silence after which the CC and an RC go on alone. Default: 30 periods, plus twice the lag."""
     outside_delay: Seconds = 0.0
     """The delay on each link that HELICS filters add, which steps and timeouts allow for."""
+    filter_delay: Seconds = 0.0
+    """Puts HELICS's delay filter on every control link, which then runs between endpoints."""
+
+    @property
+    def common_delay(self) -> float:
+        """Of every link, before its faults."""
+        return self.outside_delay + self.filter_delay
 
 
 class Meters(Section):

@@ -1,7 +1,7 @@
 """A whole scenario."""
 
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import model_validator
 
@@ -44,8 +44,13 @@ class Scenario(Section):
     federation: Federation = Federation()
 
     @property
+    def transport(self) -> Literal["values", "endpoints"]:
+        """What carries the control links."""
+        return "endpoints" if self.links.filter_delay else self.federation.transport
+
+    @property
     def ideal_links(self) -> bool:
-        return not self.links.faults and self.federation.transport == "values"
+        return not self.links.faults and self.transport == "values"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

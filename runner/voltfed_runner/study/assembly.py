@@ -24,7 +24,7 @@ from voltfed.plant.vehicles import Vehicles
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import selection, tuning
+from voltfed_runner.study import links, selection
 from voltfed_runner.study.foresight import foresight_of
 from voltfed_runner.study.hierarchy import Hierarchy
 from voltfed_runner.study.inputs import digest_inputs, require_unchanged
@@ -65,7 +65,7 @@ class Study:
         )
         self._metered |= np.isin(feeder.node_bus, self.roots) | (feeder.source_amps != 0)
         parents = self.bus_area[circuit.tree.parent[self.roots]].tolist()
-        self._faults = tuning.faults_of(scenario, parents, problems)
+        self._faults = links.faults_of(scenario, parents, problems)
         self.signals = select_signals(scenario, circuit, problems)
         ratings = circuit.ratings
         q_per_p = (ratings.kvar / np.where(ratings.kw, ratings.kw, np.inf)).tolist()
@@ -158,6 +158,7 @@ class Study:
             rest = f" (and {more} more: see `voltfed inspect`)" if more else ""
             notes.append(f"The gradient is approximate for {circuit.unmodelled[0]}{rest}.")
         notes += [*profile_notes(self._profiles, circuit.names), *self._planning_notes]
+        notes += links.timing_notes(scenario)
         return [*notes, *circuit.notices, *self._overridden, *self.hierarchy.notes]
 
     def grid(self, observer: Observer, only_step: int | None = None) -> Grid:
@@ -166,7 +167,7 @@ class Study:
         steps = scenario.time.steps if scenario.time and only_step is None else 1
         seed, noise_pu = scenario.links.seed, scenario.meters.noise_pu
         settings = GridSettings(
-            timing=tuning.timing_of(scenario),
+            timing=links.timing_of(scenario),
             steps=steps,
             max_rounds=self.max_rounds,
             checkpoint_steps=scenario.output.checkpoint_steps,

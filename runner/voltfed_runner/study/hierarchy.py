@@ -16,7 +16,7 @@ from voltfed.plant.plant import Plant
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.protocol.party import LinkFault
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import tuning
+from voltfed_runner.study import links, tuning
 from voltfed_runner.study.problem import ProblemMaker
 from voltfed_runner.study.problems import Problems
 
@@ -52,7 +52,7 @@ class Hierarchy:
         typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
         self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
-        lag = tuning.lag_rounds(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
+        lag = links.lag_rounds(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
         self.max_rounds = tuning.max_rounds_of(scenario, lag)
         self.settings = tuning.settings_of(scenario, feeder, lag)
 
@@ -104,7 +104,7 @@ class Hierarchy:
                 area=area,
                 fleet=self._fleet.select(share.devices),
                 settings=self.settings,
-                timing=tuning.timing_of(self._scenario),
+                timing=links.timing_of(self._scenario),
                 stiffness=stiffness[share.monitors],
                 faults=faults,
                 seed=self._scenario.links.seed,

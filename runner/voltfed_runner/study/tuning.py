@@ -1,76 +1,15 @@
-"""Turns a scenario's control and link options into what the controllers run on."""
-
-from collections.abc import Sequence
-from fnmatch import fnmatchcase
-from itertools import pairwise
+"""Turns a scenario's control options into what the controllers run on."""
 
 import numpy as np
 
 from voltfed.control.settings import Settings
 from voltfed.network.feeder import Feeder
-from voltfed.protocol.party import LinkFault
-from voltfed.protocol.timing import Timing
-from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.problems import Problems
 
 MOST_NODE_PERIODS = 250_000
 """Nodes times periods in a plan, beyond which its far load steps are joined: about 10 s of work."""
 CAPPED_ROUNDS = 2000
 """That a snapshot is given at one iteration a round: as many as the paper's method gets."""
-
-
-def timing_of(scenario: Scenario) -> Timing:
-    period_ns = round(scenario.control.period * NS_PER_S)
-    if scenario.ideal_links:
-        return Timing(period_ns)
-    exchanges = scenario.links.exchanges or (8 if scenario.control.method == "newton" else 2)
-    return Timing(period_ns, 2 * exchanges + 2, lock_step=False)
-
-
-def _chains(parents: Sequence[int]) -> list[list[str]]:
-    """For the CC and then each RC: itself, and each controller above it.
-
-    `parents` has the area above each region: 0 for the CC, and k for the k-th region.
-    """
-
-    def chain(k: int) -> list[str]:
-        return [f"rc{k}", *chain(parents[k - 1])] if k else ["cc"]
-
-    return [chain(k) for k in range(len(parents) + 1)]
-
-
-def faults_of(
-    scenario: Scenario, parents: Sequence[int], problems: Problems
-) -> tuple[LinkFault, ...]:
-    pairs = [(chain[0], end) for chain in _chains(parents) for end in ("grid", *chain[1:2])]
-    links = [">".join(ends) for pair in pairs for ends in (pair, pair[::-1])]
-    for k, fault in enumerate(scenario.links.faults):
-        problems.match(f"links.faults[{k}].match", fault.match, links, "link (sender>receiver)")
-    return tuple(
-        LinkFault(f.match, f.delay, f.jitter, f.loss, f.outages) for f in scenario.links.faults
-    )
-
-
-def lag_rounds(scenario: Scenario, parents: Sequence[int]) -> float:
-    """The longest that feedback takes to go from the grid up to the CC, and back.
-
-    Each hop, in each direction, counts with its slowest link.
-    """
-    if scenario.ideal_links:
-        return 0.0
-    links, chains = scenario.links, _chains(parents)
-
-    def delay_s(link: str) -> float:
-        own = (fault for fault in links.faults if fnmatchcase(link, fault.match))
-        return links.outside_delay + sum(fault.delay + fault.jitter for fault in own)
-
-    worst_s: dict[tuple[bool, int], float] = {}
-    for chain in chains[1:] or chains:
-        for hop, (below, above) in enumerate(pairwise(["grid", *chain])):
-            for up, link in ((True, f"{below}>{above}"), (False, f"{above}>{below}")):
-                worst_s[up, hop] = max(worst_s.get((up, hop), 0.0), delay_s(link))
-    return 1 + sum(worst_s.values()) / scenario.control.period
 
 
 def max_rounds_of(scenario: Scenario, lag: float) -> int:

@@ -30,6 +30,8 @@ class Placement:
     transport: Literal["values", "endpoints"] = "values"
     homes: dict[str, str] = field(default_factory=dict)
     """The federate that hosts each party, where that is not named as the party is."""
+    filter_delay_s: float = 0.0
+    """Of a HELICS filter on all that it sends from its endpoints."""
 
     def home(self, party: str) -> str:
         return self.homes.get(party, self.prefix + party)

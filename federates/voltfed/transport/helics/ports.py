@@ -82,6 +82,17 @@ class Ports:
                 federate, self._full(endpoint_name(*link)), b"voltfed", self._error
             )
             self._check(f"register the endpoint {prefix}{endpoint_name(*link)}")
+        if placement.filter_delay_s:
+            self._delay_endpoints(parties[0].name)
+
+    def _delay_endpoints(self, owner: str) -> None:
+        name, error = self._full(f"{owner}/delay"), self._error
+        kind = lib.HELICS_FILTER_TYPE_DELAY
+        delay = lib.helicsFederateRegisterGlobalFilter(self._federate, kind, name, error)
+        lib.helicsFilterSet(delay, b"delay", self._placement.filter_delay_s, error)
+        for link in self._endpoints:
+            lib.helicsFilterAddSourceTarget(delay, self._full(endpoint_name(*link)), error)
+        self._check("put a filter on its endpoints")
 
     def needs(self) -> dict[str, list[str]]:
         """The full names of the publications and endpoints that each other federate must have."""
