@@ -25,7 +25,7 @@ calcvoltagebases
 JUMPY = """
 new circuit.jumpy basekv=11 bus1=s
 new line.only bus1=s bus2=e r1=2.3 x1=3.8 r0=4.6 x0=7.6 c1=0 c0=0
-new load.town bus1=e kv=11 kw=1000 kvar=400 model=4 cvrwatts=0.8 cvrvars=3 vminpu=0.95
+new load.town bus1=e kv=11 kw=1000 kvar=400 model=4 cvrwatts=3 cvrvars=6 vminpu=0.95
 new load.mill bus1=e kv=11 kw=900 kvar=300 vminpu=0.7
 set voltagebases=[11]
 calcvoltagebases
