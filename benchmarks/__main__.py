@@ -15,12 +15,12 @@ from voltfed.errors import VoltfedError
 
 RATIOS = (
     *("ipopt", "convergence", "distopf", "day_ahead", "scaling", "reading", "regions"),
-    *("startup", "exchanges", "long_run", "controllers", "rounds"),
+    *("startup", "kernel_cache", "long_run", "controllers", "rounds"),
 )
 """Modules with a ``measure(quick) -> Outcome``. They run by default."""
 SCRIPTS = (
     *("optimality", "taps", "week", "forecasts", "vehicles", "fidelity", "bridge", "feeders"),
-    *("meters", "soak", "year", "links", "iterations", "clouds", "properties"),
+    *("meters", "soak", "year", "links", "iterations", "clouds", "properties", "busy"),
 )
 """Long runs that print their own results, each in a process of its own."""
 

@@ -6,10 +6,10 @@ Each scenario is run as it is drawn, with other regions, and with more freedom f
 """
 
 import argparse
+import multiprocessing
 import random
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -184,8 +184,8 @@ def main() -> None:
     options = parser.parse_args()
     seeds, kinds, passed = range(options.first, options.first + options.count), Counter(), 0
     # OpenDSS does not give back all the memory of a circuit.
-    with ProcessPoolExecutor(options.processes, max_tasks_per_child=100) as pool:
-        for seed, faults in zip(seeds, pool.map(broken_promises, seeds), strict=True):
+    with multiprocessing.get_context("spawn").Pool(options.processes, maxtasksperchild=50) as pool:
+        for seed, faults in zip(seeds, pool.imap(broken_promises, seeds), strict=True):
             passed += not faults
             kinds.update(fault.partition(":")[0] for fault in faults)
             if faults:

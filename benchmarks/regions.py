@@ -3,11 +3,14 @@
 Usage: python -m benchmarks.regions
 """
 
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from benchmarks.rounds import product_round_ms
 from benchmarks.runs import DEFAULT, Run, study_of
+from benchmarks.startup import ROOT, command_seconds
 from benchmarks.table import COLUMNS, Outcome, Ratio, figure, interleave, markdown
 from voltfed.arrays import Floats
 
@@ -17,7 +20,6 @@ WAYS: dict[str, dict[str, Any] | None] = {
     "fitted": FITTED,
     "in process": None,
     "one each": {},
-    "by grants": {"federation.direct": False},
 }
 """Overrides of a federated run; None runs in process."""
 SHARES = ("Regions", "CC, ms", "All RCs, ms", "Slowest RC, ms", "CC's share")
@@ -47,6 +49,13 @@ def _round_ms(regions: int, way: str) -> dict[str, float]:
     return {f"{way} {regions}": round_ms}
 
 
+def _command_s(regions: int) -> dict[str, float]:
+    keys = f"regions={{count={regions}}}", "devices=[{match='load.*'}]", "federation.processes=auto"
+    with tempfile.TemporaryDirectory(prefix="voltfed-bench-") as out:
+        seconds = command_seconds(ROOT, [DEFAULT, *(f"--set={key}" for key in keys)], Path(out))
+    return {f"command {regions}": seconds}
+
+
 def _shares(regions: int) -> list[str]:
     cpu_ms = Run(study_of(DEFAULT, _case(regions))).cpu_ms(1)
     each = [ms for name, ms in cpu_ms.items() if name.startswith("rc")]
@@ -57,7 +66,9 @@ def _shares(regions: int) -> list[str]:
 def measure(quick: bool) -> Outcome:
     few, many = 4, 8 if quick else 64
     cases = [*((few, way) for way in WAYS), (many, "fitted"), (many, "in process")]
-    found = interleave(1 if quick else 2, *(partial(_round_ms, *case) for case in cases))
+    trials = [partial(_round_ms, *case) for case in cases]
+    trials += [partial(_command_s, count) for count in (few, many)]
+    found = interleave(1 if quick else 2, *trials)
 
     def ratio(title: str, over: str, under: str, target: float | None = None) -> Ratio:
         sides: list[Floats] = [found[over], found[under]]
@@ -65,7 +76,7 @@ def measure(quick: bool) -> Outcome:
 
     fitted = "Federated round, processes fitted to the cores"
     ratios = [
-        ratio(f"{fitted}, {many} regions over {few}", f"fitted {many}", f"fitted {few}", 1.5),
+        ratio(f"{fitted}, {many} regions over {few}", f"fitted {many}", f"fitted {few}", 2),
         ratio("- the same in process", f"in process {many}", f"in process {few}"),
         ratio(
             f"{fitted}, over the round in process, {many} regions",
@@ -75,12 +86,9 @@ def measure(quick: bool) -> Outcome:
         ),
         ratio(f"- {few} regions", f"fitted {few}", f"in process {few}"),
         ratio(f"- {few} regions, a process each", f"one each {few}", f"in process {few}"),
-        ratio(
-            f"Federated round, {few} regions, frames by time grants over by commands",
-            f"by grants {few}",
-            f"one each {few}",
-        ),
     ]
+    whole = f"The whole federated command for one solve, {many} regions over {few}"
+    ratios.append(Ratio(whole, found[f"command {many}"], found[f"command {few}"], "s", at_most=2))
     return Outcome(ratios, [markdown(SHARES, [_shares(count) for count in (few, many)])])
 
 

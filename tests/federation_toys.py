@@ -70,6 +70,7 @@ class Gossip(Toy):
             for period in (0, 1, 2, 5)
             for slot in ([0] if name == "grid" else sorted(self.rng.sample(range(1, 30), 12)))
         ]
+        self.wakes += [TIMING.at(6, 0)]  # All leave together.
         self.wake_ns = self.wakes.pop(0)
 
     def act(self, now_ns, inbox):
@@ -105,6 +106,20 @@ class Heckler:
             self.endpoint.send_data(b"VFD1\1\0\0\0", self.garbage_to)
 
 
+class SlowToLeave:
+    """HELICS's library, on a machine that pauses a process as soon as it has disconnected."""
+
+    def __init__(self, lib):
+        self.lib = lib
+
+    def __getattr__(self, name):
+        return getattr(self.lib, name)
+
+    def helicsFederateDisconnect(self, *arguments):
+        self.lib.helicsFederateDisconnect(*arguments)
+        time.sleep(2.5)
+
+
 class Printer:
     def alarm(self):
         return None
@@ -117,6 +132,9 @@ class Printer:
 
 
 def main(name, options):
+    import helics
+
+    from voltfed.transport.helics import federate
     from voltfed.transport.helics.broker import run_broker
     from voltfed.transport.helics.federate import Federate
     from voltfed.transport.helics.watchdog import Watchdog
@@ -124,14 +142,13 @@ def main(name, options):
     placement = Placement(**options["placement"])
     twist = options["twists"].get(name)
     with Watchdog(placement.prefix + name, Network(**options["network"]), Printer()) as watchdog:
+        if twist == "linger":  # It has disconnected, and is slow to say that it is done.
+            federate.lib = SlowToLeave(helics.lib)
         if name == "broker":
-            run_broker(watchdog, options["names"], 0, lambda: None)
+            run_broker(watchdog, options["names"], 0)
         elif options["gossip"]:
             guests = [guest for guest, home in placement.homes.items() if home == name]
-            direct = None if name == "grid" or twist == "by grants" else TIMING
-            Federate(watchdog, placement).run(
-                [Gossip(n, twist) for n in (name, *guests)], (), direct
-            )
+            Federate(watchdog, placement).run([Gossip(n, twist) for n in (name, *guests)])
         else:
             hecklers = {"heckle": [Heckler(None)], "garbage": [Heckler("rc1/link/grid")]}
             rounds = {"outstay": 10**6}.get(twist, 3)

@@ -52,6 +52,17 @@ def test_two_controlled_feeders_and_pandapower_settle_on_one_solution(tmp_path):
     assert len(pd.read_csv(tmp_path / "transmission/buses.csv")) == 80
 
 
+def test_a_stock_recorder_keeps_the_duals_by_name(tmp_path, monkeypatch, capsys):
+    results = federated("duals/scenario.toml", tmp_path)
+    monkeypatch.setattr("sys.argv", ["plot.py", str(tmp_path)])
+    runpy.run_path(str(EXAMPLES / "duals/plot.py"))
+    printed = dict(line.rsplit(": ", 1) for line in capsys.readouterr().out.splitlines())
+    expected = results.prices_frame().loc["671.1", "price_kw"]
+    assert float(printed["Price of a kW at the root, at 671.1"]) == approx(expected, rel=1e-3)
+    assert float(printed["Weighted sum of duals, at 671.1"]) < 0 < expected
+    assert (tmp_path / "duals.png").stat().st_size > 10_000
+
+
 def test_a_stock_player_drives_the_loads(tmp_path):
     results = federated("player/scenario.toml", tmp_path)
     preferred = -results.setpoints_frame()["p_preferred_kw"]
@@ -70,6 +81,7 @@ def test_a_controller_that_knows_only_helics_holds_the_limit(tmp_path):
     assert imports == ["import json", "import sys", "import helics"]
     results = federated("own_controller/scenario.toml", tmp_path)
     assert (results.status, results.rounds) == ("completed", 40)
+    assert results.summary["method"] == "external"
     assert list(results.steps_frame().v_min) == approx([0.95, 0.95], abs=1e-6)
     expected = Reference(CONSTANT_POWER, *set_loads(results.devices, results.p_kw, results.q_kvar))
     assert min(expected.v_pu.values()) == approx(0.95, abs=1e-6)

@@ -3,7 +3,7 @@
 It does what GridLAB-D's own helics_msg object does with the same file: it writes each updated
 subscription to its object's property before a time step, and publishes after it.
 
-    python federate.py MODEL.glm helics.json
+    python federate.py MODEL.glm helics.json SECONDS_A_STEP
 """
 
 import json
@@ -26,7 +26,7 @@ def written(subscription) -> str:
     return str(subscription.double) if kind == "double" else subscription.string
 
 
-model, config = sys.argv[1:]
+model, config, period_s = sys.argv[1], sys.argv[2], int(sys.argv[3])
 engine = gridlabd.GridLabD()
 if engine.load(model) or engine.setup_after_load():
     sys.exit(f"GridLAB-D cannot load {model}: {engine.get_messages()}")
@@ -34,7 +34,6 @@ if engine.load(model) or engine.setup_after_load():
 engine.global_setvar("complex_output_format", "RECT")
 engine.global_setvar("complex_format", "%+.10lg%+.10lg%c")
 federate = helics.helicsCreateCombinationFederateFromConfig(config)
-period_s = round(helics.helicsFederateGetTimeProperty(federate, helics.HELICS_PROPERTY_TIME_PERIOD))
 start, stop = (datetime.fromisoformat(t) for t in (engine.get_starttime(), engine.get_stoptime()))
 engine.set_time_step(period_s)
 federate.enter_executing_mode()

@@ -2,6 +2,7 @@
 
 import io
 import json
+import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -121,7 +122,13 @@ def _other_hosts(system: "System", folder: Path) -> list[str]:
     from voltfed.process.config import runner_file
 
     files = {host: folder / runner_file(host.name) for host in system.scenario.federation.hosts}
-    return [f'On {host.address}, start: helics run --path "{file}"' for host, file in files.items()]
+    return [f"On {host.address}, start: {_helics_run(file)}" for host, file in files.items()]
+
+
+def _helics_run(runner: Path) -> str:
+    """The command, quoted for this system's shell. No Windows path holds a double quote."""
+    path = f'"{runner}"' if sys.platform == "win32" else shlex.quote(str(runner))
+    return f"helics run --path {path}"
 
 
 def _conclude(system: "System", out: Path) -> int:
@@ -163,7 +170,7 @@ def build(
         )
         line.doing(f"writing {folder}")
         runner = api.write(system, folder, resume=resume)
-    typer.echo(f'Start it with: helics run --path "{runner}"')
+    typer.echo(f"Start it with: {_helics_run(runner)}")
     for note in _other_hosts(system, folder):
         typer.echo(note)
 

@@ -211,3 +211,14 @@ def test_a_resumed_run_repeats_an_unbroken_one(method):
         assert (ours.rounds, ours.tap_operations) == (theirs.rounds, theirs.tap_operations)
         assert ours.setpoints == pytest.approx(theirs.setpoints, abs=1e-5)
         assert ours.v_pu == pytest.approx(theirs.v_pu, abs=1e-9)
+
+
+def test_the_volt_watt_curve_ends_at_no_power():
+    """IEEE 1547-2018 ends it at the lesser of a fifth of the rating and the unit's least power."""
+    feeder = {"name": "ieee13", "controls": "off", "source_pu": 1.11, "load_scale": 0.01}
+    feeder["pv"] = [{"bus": "650", "kw": 100}]
+    log = simulate(
+        {"feeder": feeder, "devices": [{"match": "pvsystem.*"}]}, control__method="volt-watt"
+    )
+    assert log.last.preferred[0, 0] == pytest.approx(100)
+    assert abs(log.last.setpoints[0, 0]) < 1

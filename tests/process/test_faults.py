@@ -217,3 +217,21 @@ def test_a_full_disk_is_named(small_disk):
     assert "No space left" in error
     assert read_summary(small_disk / "out")["status"] == "failed"
     assert processes_in(small_disk) == []
+
+
+ABORT_AT_THE_END = """
+import os, sys
+from voltfed.transport.helics import watchdog
+if sys.orig_argv[-1].endswith("rc1.json"):
+    setattr(watchdog, "{}", lambda *_: os.abort())
+"""
+
+
+@posix_only
+@pytest.mark.parametrize("moment", ["close_library", "exit_at_once"])
+def test_an_abort_after_the_work_is_done_is_a_failure(out, tmp_path, monkeypatch, moment):
+    (tmp_path / "sitecustomize.py").write_text(ABORT_AT_THE_END.format(moment))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("VOLTFED_FORK", "0")
+    with pytest.raises(RunError, match="rc1 was killed by signal 6"):
+        federated("ieee13", out, {"regions.count": 1})

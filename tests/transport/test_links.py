@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from benchmarks.runs import Run, study_of
 
 from harness import simulate
 from voltfed.protocol.party import LinkFault, Topic
@@ -89,3 +90,19 @@ def test_noise_is_not_chased(seed):
     assert log.status == "converged"
     assert len(log.rounds) <= 10
     assert 1e-6 < abs(log.violations[-1]) < 2e-3
+
+
+@pytest.mark.parametrize("delay_ms", [10, 25, 50, 60, 90, 140])
+def test_an_exchange_takes_about_twice_the_delay(delay_ms):
+    run = Run(study_of("ieee13", {"links.filter_delay": delay_ms / 1e3}), keep=True)
+    moves_ms = [now_ns / 1e6 for now_ns, sent in run.sent["rc1"] if "rc1/setpoints" in sent]
+    assert 2 * delay_ms < np.median(np.diff(moves_ms[:6])) <= 2.25 * delay_ms
+    assert not any("acts as" in note for note in run.study.notes)
+
+
+def test_slots_that_lengthen_a_delay_are_not_passed_over_in_silence():
+    notes = study_of(
+        "ieee13",
+        {"links": {"outside_delay": "60ms", "exchanges": 8}, "federation.transport": "endpoints"},
+    ).notes
+    assert any("a delay of 60 ms acts as 166.7 ms" in note for note in notes)

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from voltfed.arrays import Complexes, Floats, Ints
+from voltfed.control import roots
 from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Measurement
 from voltfed.errors import RunError
@@ -166,6 +167,7 @@ class ExactRegion:
         weights *= -1
         weights[self._ports] = np.eye(len(self._ports))
         self._port_rows = (self._jacobian.input_t @ weights).T
+        self._schur, self._measurement = schur, measurement
         return schur
 
     def port_rows(self) -> Floats:
@@ -187,6 +189,11 @@ class ExactRegion:
 
     def prices(self, duals: Floats, port_prices: Floats) -> Floats:
         return self.rows(duals)[0] + self._port_rows.T @ port_prices
+
+    def root_sums(self, sums: Floats, port_prices: Floats) -> Floats:
+        slopes, ports = (sums - port_prices @ self._schur).view(complex), self._area.ports
+        v_pu, flows_kva = self._measurement.v_pu[ports], self._measurement.flows_kva[ports]
+        return roots.weighted_sums(slopes, -port_prices.view(complex), v_pu, flows_kva)
 
 
 class ExactCentral:
@@ -210,6 +217,7 @@ class ExactCentral:
         a, b, c, d = np.concatenate([np.zeros((0, 4)), *flat]).T
         extra = ((a + d + 1j * (c - b)) / 2, (a - d + 1j * (c + b)) / 2)
         self._factor = _Factor(self._jacobian.update(measurement, extra), self._area)
+        self._v_pu = measurement.v_pu[self._area.ports]
 
     def forward(self, du: Floats, w: Floats) -> tuple[Floats, Floats]:
         right = self._jacobian.input @ du
@@ -222,3 +230,6 @@ class ExactCentral:
         right[self._ports] += sums
         weights = self._factor.solve_transposed(right)
         return self._jacobian.input_t @ weights, weights[self._ports]
+
+    def root_prices(self, port_prices: Floats, sums: Floats) -> Floats:
+        return roots.as_kw_and_kvar(roots.price_per_kva(-port_prices.view(complex), self._v_pu))

@@ -95,6 +95,10 @@ class Turn:
     positions: Floats | None = None
     """(K,) to actuate with them."""
     record: Record | None = None
+    child_prices: Floats | None = None
+    """(P, 2) of a kW and a kvar drawn at each node of its children's roots."""
+    root_sums: Floats | None = None
+    """Its own `roots.weighted_sums`. None for either means no news."""
     iterations: Sequence[Iteration] = ()
     done: bool = False
     """Nothing is left to do before the next measurement."""

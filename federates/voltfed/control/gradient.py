@@ -41,6 +41,10 @@ class RegionGradient(Protocol):
         """``G^T duals`` and ``C^T duals`` together."""
         ...
 
+    def root_sums(self, sums: Floats, port_prices: Floats) -> Floats:
+        """The `sums` as `roots.weighted_sums` states them."""
+        ...
+
 
 class CentralGradient(Protocol):
     def update(self, measurement: Measurement, schur: list[Floats]) -> None:
@@ -52,4 +56,8 @@ class CentralGradient(Protocol):
 
     def prices(self, duals: Floats, sums: Floats) -> tuple[Floats, Floats]:
         """Prices on the CC's devices (2D, ...) and on every region's w."""
+        ...
+
+    def root_prices(self, port_prices: Floats, sums: Floats) -> Floats:
+        """(P, 2) of a kW and a kvar drawn at every root, from what `prices` took and gave."""
         ...

@@ -156,12 +156,22 @@ class LinearRegion:
         sums = self.sums(duals)
         return self.prices(duals, np.zeros_like(sums)), sums
 
+    def root_sums(self, sums: Floats, port_prices: Floats) -> Floats:
+        return sums.reshape(-1, 2)
+
 
 class LinearCentral:
     """The CC's side: the reduced tree, in which each region is its root."""
 
     def __init__(self, area: Area, improved: bool) -> None:
         self._sums = RadialSums(area, improved)
+        assert area.radial is not None
+        ports, z_pu = area.ports, area.radial.z_unowned_pu
+        into_roots = (
+            np.zeros((len(ports),) * 2) if z_pu is None else z_pu[ports][:, ports].toarray()
+        )
+        turn = area.radial.phasor[ports]
+        self._root_drop = 2 * turn[:, None] * into_roots.conj() * turn.conj()
 
     def update(self, measurement: Measurement, schur: list[Floats]) -> None:
         self._sums.update(measurement)
@@ -178,6 +188,11 @@ class LinearCentral:
         weighted[tree.ports] += sums[0::2]
         prices = tree.node_prices(duals, weighted, None)
         return tree.device_prices(prices), _pairs(np.conj(prices[tree.ports]))
+
+    def root_prices(self, port_prices: Floats, sums: Floats) -> Floats:
+        """The `port_prices` are from above the branch into each root, which its RC has."""
+        own_branch = _pairs(np.conj(sums[0::2] @ self._root_drop))
+        return -(port_prices + own_branch).reshape(-1, 2)
 
 
 class ModelVoltages:

@@ -121,6 +121,8 @@ class PrimalDualRegion:
             self._others_active = float(others)
         if self._pending:
             turn.setpoints, turn.done = self._actuate(self._pending), True
+            if self._pending.solved:
+                turn.root_sums = self._gradient.root_sums(self._sums, self._port_prices)
             self._pending = None
         elif measurement and measurement.round > self._steps.progress.round:
             self._net = self._steps.step_duals(measurement, self._others_active)
@@ -179,8 +181,9 @@ class PrimalDualCentral:
         price = np.zeros(0)
         if measurement.solved:
             self._gradient.update(measurement, self._schur)
-            price, port_prices = self._gradient.prices(net, np.concatenate([price, *self._sums]))
-            start = 0
+            all_sums = np.concatenate([price, *self._sums])
+            price, port_prices = self._gradient.prices(net, all_sums)
+            turn.child_prices, start = self._gradient.root_prices(port_prices, all_sums), 0
             for k, sums in enumerate(self._sums):
                 others = total.active - self._progress[k, -1]
                 parts = [port_prices[start : start + len(sums)], sums, others]

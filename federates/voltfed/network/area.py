@@ -53,6 +53,8 @@ class Area:
     """For a region: how many controllers lie above it."""
     child_names: tuple[str, ...] = ()
     """Empty where they are rc1, rc2..."""
+    root_lines: tuple[str, ...] = ()
+    """For a region: what feeds each node of its root, as `Feeder.feeding_names` has it."""
 
     @property
     def children(self) -> tuple[str, ...]:
@@ -101,6 +103,7 @@ def split(
     names = ["cc", *(f"rc{k + 1}" for k in range(len(roots)))]
     root_nodes = [np.flatnonzero(feeder.node_bus == root) for root in (-1, *roots)]
     branches: list[list[Branch]] = [[] for _ in names]
+    crossing: list[list[Branch]] = [[] for _ in names]
     branch_area, parent = np.full(len(feeder.branches), -1), [0] * len(names)
     for n, (branch, buses) in enumerate(zip(feeder.branches, feeder.branch_buses, strict=True)):
         first, *others = (area_of[bus] for bus in buses)
@@ -110,6 +113,7 @@ def split(
             branches[first].append(branch)
             for k in below:
                 parent[k] = first
+                crossing[k].append(branch)
     depth = [0] * len(names)
     for k in np.argsort(roots).tolist():
         depth[k + 1] = depth[parent[k + 1]] + 1
@@ -154,6 +158,7 @@ def split(
             parent=names[parent[k]],
             depth=depth[k],
             child_names=tuple(names[child] for child in children),
+            root_lines=tuple(feeder.feeding_names(crossing[k])[n] for n in root_nodes[k].tolist()),
         )
         share = Share(
             nodes,

@@ -1,5 +1,6 @@
 """A whole feeder as plain arrays."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -103,6 +104,16 @@ class Feeder:
             values = values * self.base_v[rows] * self.base_v[columns] / 1e3
             total = total + sparse.csr_array((values, (rows, columns)), shape=total.shape)
         return total
+
+    def feeding_names(self, branches: Iterable[Branch]) -> defaultdict[int, str]:
+        """By node, those of `branches` that have it at a far end, joined by " + "."""
+        names: defaultdict[int, str] = defaultdict(str)
+        for branch in branches:
+            nodes = branch.nodes[branch.nodes != GROUND]
+            buses = self.node_bus[nodes]
+            for node in set(nodes[buses > buses.min(initial=len(self.buses))].tolist()):
+                names[node] += f" + {branch.name}" if names[node] else branch.name
+        return names
 
     @cached_property
     def _unloaded(self) -> "sparse.linalg.SuperLU":

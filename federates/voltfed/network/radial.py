@@ -25,6 +25,8 @@ class Radial:
     """(N, N) one block for each bus: the impedance of the branch into it."""
     shunt_kva: Complexes
     """(N,) what capacitors and reactors inject at 1 pu."""
+    z_unowned_pu: sparse.csr_array | None = None
+    """The blocks that `select` has left out of `z_pu`: those into its children's roots."""
 
     @property
     def phasor(self) -> Complexes:
@@ -33,12 +35,13 @@ class Radial:
 
     def select(self, nodes: Ints, node_index: Ints, owned: Bools) -> "Radial":
         """The model of `nodes`, with no impedance into those that are not `owned`."""
-        mask = sparse.diags_array(owned.astype(float))
+        mask, z_pu = sparse.diags_array(owned.astype(float)), self.z_pu[nodes][:, nodes]
         return Radial(
             parent=np.append(node_index, -1)[self.parent[nodes]],
             phase=self.phase[nodes],
-            z_pu=sparse.csr_array(mask @ self.z_pu[nodes][:, nodes]),
+            z_pu=sparse.csr_array(mask @ z_pu),
             shunt_kva=self.shunt_kva[nodes] * owned,
+            z_unowned_pu=sparse.csr_array(z_pu - mask @ z_pu),
         )
 
     def path_impedance_pu(self, nodes: Ints) -> Complexes:

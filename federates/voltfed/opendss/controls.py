@@ -140,9 +140,7 @@ def add_standard_curves(dss: Any, pv: Sequence[str], volt_var: bool, volt_watt: 
     its kVA. So units with the same limits over kVA share a curve, which ends at those limits.
     """
     edits.disable(dss, *edits.INVERTER_CONTROLS)
-    dss.Text.Command(
-        "new xycurve.voltfed_watt npts=4 xarray=[0.5 1.06 1.1 1.5] yarray=[1 1 0.2 0.2]"
-    )
+    dss.Text.Command("new xycurve.voltfed_watt npts=4 xarray=[0.5 1.06 1.1 1.5] yarray=[1 1 0 0]")
     mode = {"mode": "voltvar" if volt_var else "voltwatt"}
     alike: dict[tuple[float, ...], list[str]] = {}
     for name in pv:

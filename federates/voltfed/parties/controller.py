@@ -16,6 +16,7 @@ from voltfed.control.optimiser.tracking_site import TrackingSite
 from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
+from voltfed.parties.boundaries import Boundaries
 from voltfed.parties.readings import Readings
 from voltfed.parties.spec import ControllerSpec
 from voltfed.protocol import topics
@@ -72,7 +73,8 @@ class Controller(ABC):
         self._model = ModelVoltages(spec.area) if spec.settings.voltages == "model" else None
         self._model_topics = model if self._model else []
         pairs = [*self._frames.values(), *self._model_topics]
-        self.publishes = [*own.answers, *(sent for sent, _ in pairs)]
+        self._boundaries = Boundaries(area)
+        self.publishes = [*own.answers, *self._boundaries.topics, *(sent for sent, _ in pairs)]
         self.subscribes = [topics.CLOCK, *own.measurements, *(read for _, read in pairs)]
         self.impairment = Impairment(spec.faults, spec.seed)
         self.wake_ns: int | None = self._timing.at(spec.first_period, self.first_slot)
@@ -103,6 +105,7 @@ class Controller(ABC):
             done = turn.done and timing.lock_step
         if done or slot + 2 >= timing.slot_count:
             out[self._topics.duals.key] = Duals(self._round, self._method.duals).encode(now_ns)
+            out |= self._boundaries.packet(self._round, self._measurement, now_ns)
             if self._iterations:
                 log, self._iterations = _bounded(np.array(self._iterations, float)), []
                 out[topics.ITERATIONS.key] = Values(self._round, log).encode(now_ns)
@@ -113,6 +116,7 @@ class Controller(ABC):
 
     def _publish(self, turn: Turn, now_ns: int, out: Packet) -> None:
         round, own = self._round, self._topics
+        self._boundaries.note(turn)
         for peer, frame in turn.frames.items():
             message = FrameMessage(round, frame.kind, frame.number, frame.parts)
             out[self._frames[peer][0].key] = _bounded(message.encode(now_ns))

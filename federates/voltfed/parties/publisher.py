@@ -1,6 +1,8 @@
 """What the grid publishes to the controllers: each area's view of a power flow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +22,17 @@ from voltfed.protocol.planning import OrdersReport, OutlookReport, PositionRepor
 from voltfed.protocol.topics import AreaTopics
 
 
+@dataclass(frozen=True)
+class _Lines:
+    """What feeds each node of an area. It is worked out only if the topics are written down."""
+
+    publisher: "Publisher"
+    share: Share
+
+    def __iter__(self) -> Iterator[str]:
+        return (self.publisher.feeding_names[node] for node in self.share.nodes.tolist())
+
+
 class Publisher:
     def __init__(
         self,
@@ -33,7 +46,7 @@ class Publisher:
         self.saved_step = 0
         """The load step of the last checkpoint."""
         self.shares = [share for _, share in areas]
-        self.topics = [AreaTopics(area) for area, _ in areas]
+        self.topics = [AreaTopics(area, lines=_Lines(self, share)) for area, share in areas]
         self._owner = {b.name: k for k, share in enumerate(self.shares) for b in share.branches}
         feeder = plant.circuit.feeder
         self._feeding = self._base_feeding = feeding_admittance(feeder, feeder.branches)
@@ -42,6 +55,11 @@ class Publisher:
         self._moved: list[object] = []
         self._conditions: Packet = {}
         self.conditions_round = 0
+
+    @cached_property
+    def feeding_names(self) -> dict[int, str]:
+        feeder = self._plant.circuit.feeder
+        return feeder.feeding_names(feeder.branches)
 
     def note_change(self, round: int, now_ns: int) -> Packet:
         """The conditions and admittance topics, now that the plant has changed."""

@@ -13,4 +13,4 @@ def serve(process: Process, watchdog: Watchdog) -> None:
         if entry.name not in (config.on_host(MONITOR), config.on_host(BROKER)):
             names += (entry.ours and config.members.get(entry.name)) or [entry.name]
     names += config.elsewhere
-    run_broker(watchdog, names, config.wait_for, lambda: process.post(state="running"))
+    run_broker(watchdog, names, config.wait_for)

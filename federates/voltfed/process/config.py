@@ -77,7 +77,7 @@ class Config(BaseModel):
     listener: bool = False
     """The party joins as two federates: see `LISTENER`."""
     direct: bool = False
-    """Its controllers exchange frames with those of other processes as HELICS commands."""
+    """Not used. Folders that voltfed 0.2.0 built have it."""
     resume: bool = False
     copies: dict[str, str] = Field(default_factory=dict)
     """Where each file that the scenario names was copied to, relative to this file."""

@@ -11,5 +11,4 @@ def run_controllers(process: Process, watchdog: Watchdog) -> None:
     federate = process.join(watchdog)
     files = (process.folder / f"{name}.npz" for name in (config.party, *config.guests))
     specs = [ControllerSpec.load(file).relocated(process.local_class) for file in files]
-    parties = [controller_for(spec) for spec in specs]
-    federate.run(parties, direct=specs[0].timing if config.direct else None)
+    federate.run([controller_for(spec) for spec in specs])

@@ -11,4 +11,4 @@ from voltfed.transport.helics.watchdog import Watchdog
 def run_hub(process: Process, watchdog: Watchdog) -> None:
     federate = process.join(watchdog)
     spec = read(RootModel[HubSpec], process.folder / HUB_SPEC).root
-    federate.run([Hub(spec)], direct=spec.timing if process.config.direct else None)
+    federate.run([Hub(spec)])

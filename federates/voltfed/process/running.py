@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from voltfed.collection import collect_seldom
 from voltfed.errors import InputError, RunError, VoltfedError
+from voltfed.phases import Phase
 from voltfed.process import config as files
 from voltfed.process.config import BROKER, Config, Entry, Runner
 from voltfed.process.status import SUPERVISOR, Status, StatusFile, read_status
@@ -39,11 +40,11 @@ def main(program: str, starters: Mapping[str, str]) -> NoReturn:
 
 
 def run_process(path: Path, starters: Mapping[str, str | Starter]) -> int:
-    """Run the grid, controllers, a broker or a monitor to the end; returns the exit status.
+    """Run the grid, controllers, a broker or a monitor to the end.
 
     `starters`, by role, take the place of the one that the config names. Errors go to standard
-    error. Call it from the main thread of a process that has no other job: if HELICS is left
-    blocked, it ends the process with that status instead.
+    error. Call it from the main thread of a process that has no other job: a federate or a broker
+    ends the process. The exit status is returned by a monitor, and after a bad config.
     """
     try:
         path = path.resolve()
@@ -53,7 +54,7 @@ def run_process(path: Path, starters: Mapping[str, str | Starter]) -> int:
         if config.role == "monitor":
             _resolve(starter, path)(root, config)
             return 0
-        return Process(config, path.parent, root).run(lambda: _resolve(starter, path))
+        Process(config, path.parent, root).run(lambda: _resolve(starter, path))
     except VoltfedError as error:
         _complain(error)
         return error.exit_status
@@ -87,15 +88,15 @@ class Process:
         if files.SUPERVISED in os.environ:
             self._status = self._enrol()
 
-    def run(self, starter: Callable[[], Starter]) -> int:
+    def run(self, starter: Callable[[], Starter]) -> NoReturn:
         """The starter is loaded under the watchdog, so that a failure to load is reported too."""
         from voltfed.transport.helics.watchdog import Watchdog
 
         with Watchdog(self.config.name, self.config.network, self) as watchdog:
             watchdog.on_delay = self._note_delay
+            watchdog.on_phase = lambda phase: self.post(state=phase)
             starter()(self, watchdog)
-        self.post(state="done")
-        return watchdog.conclude()
+        watchdog.end_process()
 
     def join(self, watchdog: "Watchdog") -> "Federate":
         from voltfed.transport.helics.federate import Federate
@@ -103,16 +104,14 @@ class Process:
         # Until the run's own broker listens, its port may be a stranger's.
         broker = self.config.on_host(BROKER)
         if self._status is not None and any(e.ours and e.name == broker for e in self.entries()):
-            listening = (self._status.status.run, "running")
-            while (found := self._status_of(BROKER)) is None or (
-                found.run,
-                found.state,
-            ) != listening:
+            while not self._is_listening(self._status.status.run):
                 watchdog.check()
                 time.sleep(_POLL_S)
-        federate = Federate(watchdog, self.config.placement, self.config.listener)
-        self.post(state="running")
-        return federate
+        return Federate(watchdog, self.config.placement, self.config.listener)
+
+    def _is_listening(self, run: str) -> bool:
+        broker = self._status_of(BROKER)
+        return broker is not None and (broker.run, broker.state) == (run, Phase.RUNNING)
 
     def entries(self) -> list[Entry]:
         """The processes of this host, as its runner file lists them now."""
@@ -135,7 +134,7 @@ class Process:
     def alarm(self) -> str | None:
         if self._status is None or (supervisor := self._status_of(SUPERVISOR)) is None:
             return None
-        if supervisor.state == "failed":
+        if supervisor.state == Phase.FAILED:
             return supervisor.message
         return None if supervisor.alive else f"{supervisor.name} was killed"
 
@@ -143,7 +142,9 @@ class Process:
         from voltfed.transport.helics.node import RemoteError
 
         own_fault = not isinstance(error, RemoteError)
-        self.post(state="failed", message=str(error), failed_at=time.time(), own_fault=own_fault)
+        self.post(
+            state=Phase.FAILED, message=str(error), failed_at=time.time(), own_fault=own_fault
+        )
 
     def salvage(self, error: VoltfedError) -> None:
         _complain(error)

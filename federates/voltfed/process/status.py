@@ -5,16 +5,18 @@ Each has a small file that it overwrites in place, so that it can still report a
 
 import json
 import os
+import sys
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import psutil
 
 from voltfed.errors import InputError, RunError
 from voltfed.lock import Lock
+from voltfed.phases import Phase
 from voltfed.process.config import FOLDER
 
 SUPERVISOR = "supervisor"
@@ -28,7 +30,7 @@ class Status:
     name: str
     pid: int
     created: float
-    state: Literal["starting", "running", "done", "failed"] = "starting"
+    state: Phase = Phase.STARTING
     message: str = ""
     failed_at: float = 0.0
     own_fault: bool = False
@@ -50,7 +52,7 @@ class Status:
 def identity(pid: int) -> tuple[int, float]:
     """The id and creation time, which together never name another process."""
     try:
-        return pid, psutil.Process(pid).create_time() - psutil.boot_time()
+        return pid, _look_up(pid)[1]
     except psutil.Error:
         return pid, -1.0
 
@@ -58,11 +60,20 @@ def identity(pid: int) -> tuple[int, float]:
 def find(pid: int, created: float) -> psutil.Process | None:
     """That process, if it is still running."""
     with suppress(psutil.Error):
-        process = psutil.Process(pid)
-        same = abs(process.create_time() - psutil.boot_time() - created) < 2
-        if same and process.status() != psutil.STATUS_ZOMBIE:
+        process, found = _look_up(pid)
+        if abs(found - created) < 2 and process.status() != psutil.STATUS_ZOMBIE:
             return process
     return None
+
+
+def _look_up(pid: int) -> tuple[psutil.Process, float]:
+    """The process, and a time of its creation that no correction of the clock changes.
+
+    Linux counts it from the boot, whose time follows the clock. Other systems store it as it was.
+    """
+    origin = psutil.boot_time() if sys.platform == "linux" else 0.0
+    process = psutil.Process(pid)
+    return process, process.create_time() - origin
 
 
 def _path(root: Path, label: str) -> Path:
@@ -72,8 +83,9 @@ def _path(root: Path, label: str) -> Path:
 def read_status(root: Path, label: str) -> Status | None:
     """None if there is none, or it is being written at this instant."""
     try:
-        return Status(**json.loads(_path(root, label).read_bytes()))
-    except (OSError, ValueError, TypeError):
+        fields = json.loads(_path(root, label).read_bytes())
+        return Status(**fields | {"state": Phase(fields["state"])})
+    except (OSError, ValueError, TypeError, KeyError):
         return None
 
 
@@ -99,7 +111,7 @@ class StatusFile:
     def update(self, **changes: Any) -> None:
         """A failure is final."""
         with self._guard, suppress(OSError):
-            if self.status.state != "failed":
+            if self.status.state != Phase.FAILED:
                 self.status = replace(self.status, **changes)
                 self._write()
 

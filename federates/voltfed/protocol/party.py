@@ -5,7 +5,7 @@ in-process scheduler) wakes it at the time it asks for, hands it what has arrive
 woke, and sends what it returns. What is sent at one time arrives at any strictly later wake.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -39,6 +39,8 @@ class Topic:
     """Its reader can do without it, so a user's federate need not publish it."""
     base_v: tuple[float, ...] = ()
     """Of a voltage topic: each node's base, from line to neutral."""
+    lines: Iterable[str] = ()
+    """Of a topic with flows: for each node, the line or transformer that brings it its flow."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Every topic: its key and the names of its elements. `messages` has the type that each carries."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from voltfed.network.area import Area
@@ -11,6 +11,7 @@ from voltfed.protocol.stamps import HEADER
 GRID, CC, HUB = "grid", "cc", "hub"
 PQ = ("p", "q")
 DEVICE_FLAGS = ("solved", "conditions_round", "applied_round", "acknowledged")
+BOUNDARY_FIELDS = ("v_pu", "angle_deg", "p", "q", "dual_sum", "dual_sum_angle")
 BOUNDS = ("p_preferred", "q_preferred", "p_min", "q_min", "p_max", "q_max")
 
 CLOCK = Topic(
@@ -50,7 +51,7 @@ class _Layout:
 class AreaTopics:
     """The topics between the grid and one controller."""
 
-    def __init__(self, area: Area, needs_flows: bool = False) -> None:
+    def __init__(self, area: Area, needs_flows: bool = False, lines: Iterable[str] = ()) -> None:
         name, devices = area.name, area.device_names
 
         def measured(key: str, unit: str, description: str, layout: Names = ()) -> Topic:
@@ -67,6 +68,7 @@ class AreaTopics:
         self.flows = measured(
             "flows", "kW", "line flow into each node from upstream", _Layout((), (area.nodes, PQ))
         )
+        self.flows = replace(self.flows, lines=lines)
         self.devices = measured(
             "devices", "kW", "what the devices inject", _Layout(DEVICE_FLAGS, (devices, PQ))
         )
@@ -139,6 +141,22 @@ def frame_topics(region: str, parent: str = CC) -> tuple[Topic, Topic]:
         Topic(f"{region}/up", region, parent, "", "a frame for the controller above"),
         Topic(f"{parent}/{region}/down", parent, region, "", "a frame for the controller below"),
     )
+
+
+def root_duals(parent: str, region: str, root: Sequence[str]) -> Topic:
+    return Topic(
+        f"{parent}/{region}/duals", parent, None, "",
+        "the cost of a kW and a kvar drawn at the root", _Layout((), (root, PQ)), optional=True,
+    )  # fmt: skip
+
+
+def boundary(region: Area) -> Topic:
+    root = [region.nodes[k] for k in region.root]
+    return Topic(
+        f"{region.name}/boundary", region.name, None, "",
+        "the root's voltage, its flow from upstream in kW and kvar, and the weighted sums of duals",
+        _Layout((), (root, BOUNDARY_FIELDS)), optional=True, lines=region.root_lines,
+    )  # fmt: skip
 
 
 def model_topics(region: str, ports: Sequence[str]) -> tuple[Topic, Topic]:

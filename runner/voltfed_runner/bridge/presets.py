@@ -15,7 +15,7 @@ from voltfed.bridges.signals.signal import Signal
 from voltfed.errors import InputError
 from voltfed.names import matching
 from voltfed.network.monitors import ENERGISED_PU
-from voltfed.units import NS_PER_S
+from voltfed.transport.helics.network import TCP_MESSAGE_BYTES
 from voltfed_runner.scenario.bridge import Command, Measurement
 from voltfed_runner.study import Study
 
@@ -30,6 +30,7 @@ class Preset:
     lag_periods: int = 0
     on_change: bool = False
     files: Files | None = None
+    hold: bool = False
 
 
 def preset_of(study: Study) -> Preset:
@@ -209,7 +210,7 @@ def _gridlabd(study: Study, metered: Sequence[str]) -> Preset:
         quantity="capacitor",
         words=("OPEN", "CLOSED"),
     )
-    return Preset(measurements, commands, on_change=True, files=_gridlabd_files)
+    return Preset(measurements, commands, on_change=True, files=_gridlabd_files, hold=True)
 
 
 def _split_phase_buses(study: Study) -> set[int]:
@@ -223,7 +224,11 @@ def _split_phase_buses(study: Study) -> set[int]:
 
 def _gridlabd_files(study: Study, wiring: Wiring, prefix: str, folder: Path) -> dict[str, str]:
     """The configuration of its helics_msg object. It is left interruptible, or it would sleep
-    through our commands until its own next event."""
+    through our commands until its own next event.
+
+    Its period is its clock's own second. With a longer one, HELICS would answer its request for its
+    next event with the period's end, and it would apply that time's commands at the event.
+    """
     table, types = study.scenario.bridge, {"text": "string", "integer": "int"}
     assert table is not None
 
@@ -233,10 +238,12 @@ def _gridlabd_files(study: Study, wiring: Wiring, prefix: str, folder: Path) -> 
         kind = types.get(signal.type, signal.type)
         return {"key": signal.full_key(prefix), "type": kind, "info": info}
 
+    core = study.scenario.federation.core
     config = {
         "name": table.federate or table.preset,
-        "coreType": study.scenario.federation.core,
-        "period": wiring.pace.period_ns / NS_PER_S,
+        "coreType": core,
+        **({"coreInitString": f"--maxsize={TCP_MESSAGE_BYTES}"} if core.startswith("tcp") else {}),
+        "period": 1,
         "publications": [
             entry(s) | {"global": True, "unit": "V"} for s in _own(wiring.measurements)
         ],

@@ -68,7 +68,9 @@ def _pace(study: Study, table: Bridge, preset: Preset) -> Pace:
         raise InputError(f"bridge.max_gap: it is less than the grid's period of {period_s:g} s")
     on_change = preset.on_change if table.on_change is None else table.on_change
     period_ns, lag_ns, gap_ns = (round(each * NS_PER_S) for each in (period_s, lag_s, gap_s))
-    return Pace(period_ns, lag_ns, on_change, gap_ns)
+    return Pace(
+        period_ns, lag_ns, on_change, gap_ns, preset.hold if table.hold is None else table.hold
+    )
 
 
 class _Resolver:

@@ -19,6 +19,7 @@ from typing import Literal
 from pydantic import RootModel
 
 from voltfed.errors import InputError
+from voltfed.moving import move_into_place
 from voltfed.parties.hub import Hub, HubSpec
 from voltfed.process.config import (
     BROKER,
@@ -75,7 +76,7 @@ def built(layout: Layout, out: Path, *, resume: bool) -> Iterator[Path]:
             count = len(layout.seats) + len(table.federates) + table.wait_for + _SPARE_PORTS
             size = _network(table, 0).port_count(count)
             port = stack.enter_context(free_block(table.interface, size))
-        networks = _networks(table, port)
+        networks = _networks(layout, port)
         _remove_host_files(out)
         for member in layout.system.members:
             _write_feeder(layout, member, out / member.folder, networks, resume)
@@ -86,7 +87,8 @@ def built(layout: Layout, out: Path, *, resume: bool) -> Iterator[Path]:
         for host, network in networks.items():
             _write_supervision(layout, host, network, out / FOLDER)
             runner = Runner(name=out.name, federates=_entries(layout, host, network))
-            write_text(out / runner_file(host), runner.model_dump_json(indent=2) + "\n")
+            # As ASCII, since ``helics run`` reads it in the locale's encoding.
+            write_text(out / runner_file(host), json.dumps(runner.model_dump(), indent=2) + "\n")
         yield out / RUNNER
 
 
@@ -96,14 +98,22 @@ def _network(table: Federation, port: int) -> Network:
     return Network(port, table.broker or table.interface, table.interface, table.core, *deadlines)
 
 
-def _networks(table: Federation, port: int) -> dict[str, Network]:
+def _networks(layout: Layout, port: int) -> dict[str, Network]:
     """By host, how its federates reach their broker. Each further host has a broker of its own."""
+    table = layout.table
     root = _network(table, port)
     networks, below = {"": root}, replace(root, parent=(root.broker, port))
     for host in table.hosts:
         address, own_port = host.address, host.port or port
         networks[host.name] = replace(below, broker=address, interface=address, port=own_port)
+    for name, network in networks.items():
+        if table.core == "tcp" and (name or table.broker is None):
+            networks[name] = replace(network, given_ports=len(layout.cores(name)))
     return networks
+
+
+def _for_core(layout: Layout, network: Network, host: str, label: str) -> Network:
+    return network.for_core(layout.cores(host).index(label))
 
 
 def _check_ours(folder: Path) -> None:
@@ -136,7 +146,10 @@ def _entries(layout: Layout, host: str, network: Network) -> list[Entry]:
         own_entry(label, PurePosixPath(FOLDER, f"{label}.json"))
         for label in (on_host(host, MONITOR), on_host(host, BROKER))
     )
-    extras = [] if host else [extra_entry(e, network, table.prefix) for e in table.federates]
+    extras = [
+        extra_entry(extra, _for_core(layout, network, host, extra.name), table.prefix)
+        for extra in (() if host else table.federates)
+    ]
     seats = [own_entry(seat.label, config_path(seat)) for seat in layout.on(host)]
     return [monitor, *extras, *seats, *([broker] if host or table.broker is None else [])]
 
@@ -175,10 +188,11 @@ def _write_feeder(
                     guests=guests,
                     host=seat.host or "",
                     root="../.." if member.folder else "..",
-                    network=networks[seat.host or ""],
+                    network=_for_core(
+                        layout, networks[seat.host or ""], seat.host or "", seat.label
+                    ),
                     placement=_of_the_hub(placement) if party == HUB else placement,
                     listener=seat.listener,
-                    direct=party != GRID and layout.is_direct(member),
                     resume=resume,
                     copies=copies,
                 )
@@ -186,7 +200,7 @@ def _write_feeder(
             write_text(home / TOPICS, _topic_table(member, placement, hub))
             if (home / FOLDER).exists():
                 shutil.rmtree(home / FOLDER)
-            draft.rename(home / FOLDER)
+            move_into_place(draft, home / FOLDER)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from voltfed.parties.records import RoundRecord
 from voltfed.process.running import Process
+from voltfed.protocol.topics import ITERATIONS
 from voltfed.transport.helics.watchdog import Watchdog
 from voltfed_runner.bridge.running import run_grid_party
 from voltfed_runner.federation.inputs import read_inputs
@@ -29,6 +30,8 @@ def run_grid(process: Process, watchdog: Watchdog, study: Study | None = None) -
     writer.post, process.on_failure = process.post, writer.fail
     process.post(writing=True)
     study = study or Study(scenario, checkpoint)
+    if scenario.control.has_controllers:
+        federate.on_connected = writer.name_the_method
     run_grid_party(federate, study, writer, out)
 
 
@@ -37,6 +40,11 @@ class _ReportingWriter(Recorder):
 
     post: Callable[..., None]
     _next_post = 0.0
+
+    def name_the_method(self, connected: set[str]) -> None:
+        """voltfed's own CC offers this topic under either method, wherever it was started."""
+        if ITERATIONS.key not in connected:
+            self.method = "external"
 
     def round(self, record: RoundRecord) -> None:
         super().round(record)

@@ -5,7 +5,6 @@ import shlex
 import signal
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -14,18 +13,19 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from voltfed.errors import RunError
+from voltfed.phases import Phase
 from voltfed.process import config as files
 from voltfed.process.config import MONITOR, Entry
 from voltfed.process.running import OWN_STARTERS, Starter, run_process
 from voltfed.process.status import identity
 from voltfed_runner.federation.forking import Fork, can_fork
-from voltfed_runner.federation.supervisor import (
-    POLL_S,
+from voltfed_runner.federation.supervision import (
     SALVAGE_S,
     STAND_BY,
+    Exits,
+    Supervisor,
     interruptions,
     kill_trees,
-    new_supervisor,
     wait_until,
 )
 from voltfed_runner.results.files import writing
@@ -52,15 +52,7 @@ def launch(
     _Launcher(root, studies, on_progress, on_delay).run()
 
 
-def _run_forked(config: Path, starters: dict[str, Starter]) -> int:
-    from voltfed.transport.helics.node import close_library
-
-    status = run_process(config, starters)
-    close_library()
-    return status
-
-
-class _Launcher:
+class _Launcher(Supervisor):
     def __init__(
         self,
         root: Path,
@@ -68,10 +60,11 @@ class _Launcher:
         on_progress: OnProgress | None,
         on_delay: OnDelay | None,
     ) -> None:
+        config = files.read_config(root / files.FOLDER / f"{MONITOR}.json")
+        super().__init__(root, config, "the launcher")
+        self.awaited = [entry.name for entry in self.roster.entries if entry.name != MONITOR]
         self._root, self._studies = root, studies
         self._on_progress, self._on_delay = on_progress, on_delay
-        config = files.read_config(root / files.FOLDER / f"{MONITOR}.json")
-        self._own, self._roster = new_supervisor(root, config, "the launcher")
         self._processes: dict[str, subprocess.Popen[bytes] | Fork] = {}
         self._children: list[tuple[int, float]] = []
         self._forks = can_fork()
@@ -79,11 +72,11 @@ class _Launcher:
         self._delays: dict[str, str] = {}
 
     def run(self) -> None:
-        with closing(self._own), interruptions() as interrupted:
+        with closing(self.own), interruptions() as interrupted:
             try:
-                for entry in self._roster.entries:
+                for entry in self.roster.entries:
                     self._start(entry)
-                message = self._first_fault(interrupted)
+                message = self.first_fault(interrupted)
             except RunError as error:
                 message = str(error)
             except BaseException as error:
@@ -92,7 +85,7 @@ class _Launcher:
             if message is not None:
                 raise RunError(self._call_off(message))
             self._reap()
-            self._own.update(state="done")
+            self.own.update(state=Phase.DONE)
 
     def _start(self, entry: Entry) -> None:
         env = entry.env | ({files.SUPERVISED: STAND_BY} if entry.name == MONITOR else {})
@@ -105,7 +98,7 @@ class _Launcher:
                 raise RunError(f"{entry.name} could not be started: {error}") from error
         self._processes[entry.name] = process
         self._children.append(identity(process.pid))
-        self._own.update(children=self._children)
+        self.own.update(children=self._children)
 
     def _spawn(self, entry: Entry, env: dict[str, str], log: BinaryIO) -> subprocess.Popen[bytes]:
         # In a group of its own, a process hears of Ctrl-C from the launcher alone.
@@ -131,12 +124,12 @@ class _Launcher:
         starters: dict[str, Starter] = {
             "grid": partial(run_grid, study=self._studies.get(entry.name))
         }
-        main = partial(_run_forked, self._root / words[-1], starters)
+        main = partial(run_process, self._root / words[-1], starters)
         return Fork(main, " ".join(words[-5:]), self._root, env, log)
 
-    def _relay(self) -> None:
+    def attend(self) -> None:
         """Pass on what is new: the first grid's progress, and whom any process waits for."""
-        statuses = self._roster.statuses
+        statuses = self.roster.statuses
         grid = next((statuses[label] for label in self._studies if label in statuses), None)
         if self._on_progress and grid and grid.progress != self._progress:
             self._progress = grid.progress
@@ -146,34 +139,22 @@ class _Launcher:
                 self._delays[label] = status.delay
                 self._on_delay(status.delay)
 
-    def _first_fault(self, interrupted: list[str]) -> str | None:
-        roster = self._roster
-        while True:
-            time.sleep(POLL_S)
-            codes = {label: process.poll() for label, process in self._processes.items()}
-            roster.refresh()
-            self._relay()
-            if interrupted:
-                return interrupted[0]
-            failure = roster.failure()
-            if failure and failure.own_fault:
-                return failure.message
-            for label, code in codes.items():
-                if code and not roster.has_ended(label) and (code < 0 or not failure):
-                    return self._obituary(label, code)
-            if failure:
-                return failure.message
-            if all(code is not None for label, code in codes.items() if label != MONITOR):
-                return None
+    def exits(self) -> Exits:
+        codes = {label: process.poll() for label, process in self._processes.items()}
+        return {label: code for label, code in codes.items() if code is not None}
+
+    def obituary(self, crashed: Exits) -> str:
+        label, code = next(iter(crashed.items()))
+        return self._obituary(label, code or 0)
 
     def _call_off(self, message: str) -> str:
         """End every process, mark the results, and return the whole story."""
-        self._own.update(state="failed", message=message)
-        self._roster.refresh()
-        self._roster.wait_for_grids(SALVAGE_S)
+        self.own.update(state=Phase.FAILED, message=message)
+        self.roster.refresh()
+        self.roster.wait_for_grids(SALVAGE_S)
         # A federate that crashes can leave HELICS in good order first, so that the error we have
         # is only its effect. One that merely heard our error has that in its log.
-        extras = {e.name: self._processes.get(e.name) for e in self._roster.entries if not e.ours}
+        extras = {e.name: self._processes.get(e.name) for e in self.roster.entries if not e.ours}
         wait_until(lambda: all(p is None or p.poll() is not None for p in extras.values()), 1.0)
         story = [message]
         for label, process in extras.items():
@@ -181,7 +162,7 @@ class _Launcher:
                 story.append(self._obituary(label, process.returncode))
         self._reap()
         message = "\n".join(dict.fromkeys(story))
-        self._roster.mark_failed(message, claimed=True)
+        self.roster.mark_failed(message, claimed=True)
         return message
 
     def _reap(self) -> None:
@@ -191,9 +172,9 @@ class _Launcher:
             process.wait()
 
     def _obituary(self, label: str, code: int) -> str:
-        status = self._roster.statuses.get(label)
+        status = self.roster.statuses.get(label)
         name = status.name if status else label
-        how = f"ended with status {code}"
+        how = f"ended with status {code}" if code else "ended before it was done"
         if code < 0:
             how = f"was killed by signal {-code} ({signal.strsignal(-code)})"
         last = self._log_tail(label).strip().rpartition("\n")[2].strip()[:300]

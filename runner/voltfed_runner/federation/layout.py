@@ -45,9 +45,6 @@ class Layout:
         self.table = table = system.scenario.federation
         self.hosts = ["", *(host.name for host in table.hosts)]
         places = self._places()
-        controllers = {place for (_, party), place in places.items() if party != GRID}
-        self.direct = table.direct is not False and (table.direct or None not in controllers)
-        """Whether controllers with ideal links exchange their frames as commands."""
         self.seats = [seat for member in system.members for seat in self._seats(member, places)]
         self._check_names()
         check_keys([(member.prefix, member.study.signals) for member in system.members])
@@ -55,8 +52,10 @@ class Layout:
     def on(self, host: str) -> list[Seat]:
         return [seat for seat in self.seats if seat.host == host]
 
-    def is_direct(self, member: Member) -> bool:
-        return self.direct and any(spec.timing.lock_step for spec in member.study.controllers)
+    def cores(self, host: str) -> list[str]:
+        """The labels of the processes that are known to join that host's broker."""
+        extras = [] if host else [extra.name for extra in self.table.federates]
+        return extras + [seat.label for seat in self.seats if (seat.host or "") == host]
 
     def homes(self, member: Member) -> dict[str, str]:
         """The federate of each party that is a guest in another's process, and the hub's."""
@@ -102,7 +101,7 @@ class Layout:
         seats = []
         for group in sorted(groups, key=lambda group: order[group[0]]):
             host = places[member.folder, group[0]]
-            seats.append(Seat(member, group, host, self._listens(member, group[0], host)))
+            seats.append(Seat(member, group, host, self._listens(group[0], host)))
         return seats
 
     def _process_count(self, host: str | None, feeders: int) -> int | None:
@@ -111,12 +110,11 @@ class Layout:
         wanted = None if host is None else own.get(host) or self.table.processes
         return max(_cores() // feeders, 1) if wanted == "auto" else wanted
 
-    def _listens(self, member: Member, party: str, host: str | None) -> bool:
-        """Unasked, a party gets a listener only where it helps and our broker counts it."""
-        if self.table.listeners is not None:
-            return self.table.listeners and party in (GRID, CC)
-        helps = party == GRID or (party == CC and not self.is_direct(member))
-        return helps and host is not None and self.table.broker is None
+    def _listens(self, party: str, host: str | None) -> bool:
+        """Unasked, a party gets a listener only where our broker counts it."""
+        is_counted = host is not None and self.table.broker is None
+        wanted = is_counted if self.table.listeners is None else self.table.listeners
+        return wanted and party in (GRID, CC)
 
     def _check_names(self) -> None:
         extras = [extra.name for extra in self.table.federates]

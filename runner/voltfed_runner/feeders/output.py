@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 from voltfed.errors import InputError
+from voltfed.moving import move_into_place
 
 MARK = "! Written by voltfed:"  # starts every master that may be written over
 
@@ -15,7 +16,7 @@ def write_whole(path: Path, content: bytes) -> None:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             draft = Path(folder) / path.name
             draft.write_bytes(content)
-            draft.replace(path)
+            move_into_place(draft, path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 

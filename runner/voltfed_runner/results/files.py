@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from voltfed.errors import InputError, RunError
+from voltfed.moving import move_into_place
 
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
@@ -41,7 +42,7 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
                 if durable:
                     file.flush()
                     _force(file.fileno())
-            draft.replace(path)
+            move_into_place(draft, path)
         if durable:
             sync(path.parent)
     except BaseException:

@@ -53,6 +53,8 @@ class ResultWriter:
         self, out: Path, output: Output, scenario: dict[str, Any], *, resume: bool = False
     ) -> None:
         self._out, self._output, self._scenario = Path(out), output, scenario
+        self.method = (scenario.get("control") or {}).get("method")
+        """What the summary calls the controllers."""
         self._began = time.perf_counter()
         self._next_log = self._began + _LOG_INTERVAL_S
         self._started = self._ended = False
@@ -203,7 +205,7 @@ class ResultWriter:
     def _summary(self, status: str, error: str | None = None) -> dict[str, Any]:
         head = {"format": folder.FORMAT, "status": status} | ({"error": error} if error else {})
         head["wall_seconds"] = time.perf_counter() - self._began
-        head["method"] = (self._scenario.get("control") or {}).get("method")
+        head["method"] = self.method
         return json_data(head | self._totals.summary())
 
     def _flush(self) -> None:

@@ -166,6 +166,9 @@ class Bridge(Section):
     """The time between the grid's power flows. Default: time.step, or else control.period."""
     lag: Seconds | None = None
     """How much later than its next power flow the grid shows a command's effect. Default: 0."""
+    hold: bool | None = None
+    """Send commands only just before the power flow that they are for, as the grid may also solve
+    in between."""
     on_change: bool | None = None
     """The grid publishes a value only when it changes. Default: false."""
     max_gap: Seconds | None = Field(default=None, gt=0)

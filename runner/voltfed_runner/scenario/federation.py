@@ -154,13 +154,12 @@ class Federation(Section):
     """How many federates that are started elsewhere voltfed's broker waits for."""
     listeners: bool | None = None
     """The grid and the CC each join as two federates, which is faster. By default they do so only
-    where it helps, and where voltfed starts both them and the broker."""
+    where voltfed starts both them and the broker."""
     processes: Processes | None = None
     """How many processes host a feeder's controllers. "auto" shares this machine's cores among
     the feeders. Without it, each controller has its own. The results do not depend on it."""
     direct: bool | None = None
-    """Over ideal links, controllers send each other their frames as HELICS commands, with no time
-    grant for each. By default they do so where this scenario starts all of them."""
+    """Has no effect: all that the controllers exchange travels under time grants."""
     deadlines: Deadlines = Deadlines()
     federates: tuple[ExtraFederate, ...] = ()
     feeders: tuple[OtherFeeder, ...] = ()

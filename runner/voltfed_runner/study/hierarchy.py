@@ -53,7 +53,7 @@ class Hierarchy:
         self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
         lag = links.lag_rounds(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
-        self.max_rounds = tuning.max_rounds_of(scenario, lag)
+        self.max_rounds = tuning.max_rounds_of(scenario, lag, bool(plant.stepped))
         self.settings = tuning.settings_of(scenario, feeder, lag)
 
     def _refuse_the_inexpressible(self, keys: list[str], problems: Problems) -> None:

@@ -8,20 +8,18 @@ from voltfed_runner.scenario.model import Scenario
 
 MOST_NODE_PERIODS = 250_000
 """Nodes times periods in a plan, beyond which its far load steps are joined: about 10 s of work."""
-CAPPED_ROUNDS = 2000
-"""That a snapshot is given at one iteration a round: as many as the paper's method gets."""
+MOST_EXCHANGES = 2000
+"""That a snapshot is given where they take time. A search over taps needs several hundred."""
 
 
-def max_rounds_of(scenario: Scenario, lag: float) -> int:
+def max_rounds_of(scenario: Scenario, lag: float, has_taps: bool) -> int:
     control = scenario.control
     if control.max_rounds:
         return control.max_rounds
     if control.method == "primal-dual":
         return round(2000 * (1 + lag / 4))
-    # Behind a cap on the iterations, a search over taps takes a round for each of its own.
-    return round(50 * (1 + 4 * lag)) + (
-        CAPPED_ROUNDS // control.iterations if control.iterations else 0
-    )
+    rounds_an_exchange = 1 / (control.iterations or np.inf) + lag / 2 * has_taps
+    return round(50 * (1 + 4 * lag) + MOST_EXCHANGES * rounds_an_exchange)
 
 
 def settings_of(scenario: Scenario, feeder: Feeder, lag: float) -> Settings:

@@ -18,6 +18,7 @@ from voltfed.bridges.outside.sensors import Reading
 from voltfed.errors import InputError
 from voltfed_runner import api
 from voltfed_runner.bridge.assembly import write_preset_files
+from voltfed_runner.bridge.presets import preset_of
 from voltfed_runner.bridge.wiring import wiring_of
 
 PV = {"pv": [{"bus": "675", "kw": 1000}]}
@@ -182,7 +183,7 @@ def test_the_gridlabd_file_names_its_objects_properties_and_types(tmp_path):
         {tuple(json.loads(each["info"]).values()): each["type"] for each in config[side]}
         for side in ("publications", "subscriptions")
     )
-    assert (config["name"], config["period"]) == ("gridlabd", 60)
+    assert (config["name"], config["period"]) == ("gridlabd", 1)
     assert published.keys() == {("611", "voltage_C"), ("h", "voltage_1"), ("h", "voltage_2")}
     expected = {
         ("671", "constant_power_B"): "complex",
@@ -193,3 +194,11 @@ def test_the_gridlabd_file_names_its_objects_properties_and_types(tmp_path):
         ("cap2", "switchC"): "string",
     }
     assert expected.items() <= subscribed.items()
+
+
+def test_gridlabd_gets_the_tcp_core_s_message_size_and_held_commands(tmp_path):
+    study = study_of(source(PV, preset="gridlabd"), federation__core="tcp")
+    write_preset_files(study, "", tmp_path)
+    config = json.loads((tmp_path / "bridge" / "helics.json").read_text())
+    assert config["coreInitString"] == "--maxsize=16777216"
+    assert preset_of(study).hold

@@ -1,6 +1,7 @@
 """Control of a grid federate that is not ours, with real processes on a real broker."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -241,3 +242,15 @@ def test_taps_are_commanded_from_wherever_the_grid_has_them(tmp_path):
     assert results.cost < 1  # the taps alone suffice
     positions = pd.read_csv(tmp_path / "out" / "positions.csv", index_col="element").position
     assert {name: positions[f"transformer.{name}"] for name in their_taps} == approx(their_taps)
+
+
+@pytest.mark.parametrize("hold", [True, False])
+def test_held_commands_do_not_act_early_on_a_grid_with_events_of_its_own(tmp_path, hold):
+    """The grid solves every minute, and our load steps last five."""
+    plan = {"period": 60, "until": 900}
+    events = [{"at": "10min", "action": "scale", "match": "load.*", "value": 1.2}]
+    time = {"duration": "15min", "step": "5min"}
+    run(bridged(tmp_path, plan=plan, bridge={"hold": hold}, time=time, events=events), tmp_path)
+    record = solves(tmp_path / "out")
+    changed = [now[0] for before, now in pairwise(record) if abs(now[2] - before[2]) > 1]
+    assert changed == ([300, 600] if hold else [60, 360])

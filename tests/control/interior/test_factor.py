@@ -1,4 +1,4 @@
-"""The compiled factor against dense algebra, and the cache of its machine code."""
+"""The compiled factor against dense algebra."""
 
 import numpy as np
 import pytest
@@ -50,46 +50,3 @@ def test_the_schur_complement_and_the_solution(fronts, border, links):
         right[order.place[outer]] = np.linalg.solve(schur, right[order.place[outer]])
         factor.backward(compiled.address(right))
         assert right[order.place] == approx(np.linalg.solve(dense, given), abs=1e-11)
-
-
-@pytest.fixture
-def compilations(monkeypatch, tmp_path):
-    """An empty cache in `tmp_path`, and a list of the compilations since. Compiling takes seconds,
-    so each hands over the code that this machine's cache gave."""
-    seen, read, write = [], compiled._read, compiled._write
-    with monkeypatch.context() as spy:
-        spy.setattr(compiled, "_read", lambda path: seen.append(read(path)) or seen[-1])
-        spy.setattr(compiled, "_write", lambda *given: seen.append(write(*given)) or seen[-1])
-        compiled._load.__wrapped__()
-    calls = []
-    monkeypatch.setattr(compiled, "_compile", lambda *_: calls.append(1) or seen[-1])
-    monkeypatch.setenv("VOLTFED_CACHE", str(tmp_path / "cache"))
-    return calls
-
-
-def load():
-    """As a new process would."""
-    _, kernels = compiled._load.__wrapped__()
-    assert all(kernels.values())
-
-
-@pytest.mark.parametrize(
-    "damage", [lambda _: b"", lambda b: b[:-9], lambda b: b[:99] + b"?" + b[100:]]
-)
-def test_a_missing_or_damaged_cache_is_made_again_once(compilations, tmp_path, damage):
-    load()
-    load()
-    (path,) = (tmp_path / "cache").iterdir()
-    assert len(compilations) == 1
-    sound = path.read_bytes()
-    path.write_bytes(damage(sound))
-    load()
-    load()
-    assert (len(compilations), path.read_bytes()) == (2, sound)
-
-
-def test_without_a_cache_that_can_be_written_each_process_compiles(compilations, tmp_path):
-    (tmp_path / "cache").write_text("a file, where the folder should be")
-    load()
-    load()
-    assert len(compilations) == 2

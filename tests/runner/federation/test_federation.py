@@ -232,6 +232,13 @@ def test_a_stock_filter_delays_a_control_link(tmp_path, reference):
     assert recorded(tmp_path / "out/network/record.json")["rc1/up"]
 
 
+def test_one_key_puts_a_filter_on_every_link(tmp_path):
+    delayed = {"links.filter_delay": "60ms"}
+    federated("ieee13", tmp_path / "out", delayed)
+    assert_same_results(tmp_path / "out", in_process("ieee13", tmp_path / "here", delayed))
+    assert read_summary(tmp_path / "out")["method"] == "newton"
+
+
 @pytest.fixture
 def two_hosts():
     """Two network namespaces joined by one cable, as the command prefix that enters each."""
@@ -273,7 +280,7 @@ def test_two_hosts_give_the_results_of_one(tmp_path, reference, two_hosts):
     assert {log.stem for log in remote.glob("*.log")} == {"east.monitor", "east.broker", "rc1"}
 
 
-def test_a_controller_that_is_started_by_hand_takes_its_frames_by_time_grants(tmp_path):
+def test_a_controller_can_be_started_by_hand(tmp_path):
     out, remote = tmp_path / "out", tmp_path / "remote"
     with free_block("127.0.0.1", 16) as port:
         table = {"port": port, "start": ["grid", "cc"], "wait_for": 1}

@@ -1,6 +1,7 @@
 """What a built folder holds, and what building refuses. No federation runs here."""
 
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -8,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from cli_support import voltfed
 from federation_support import EXAMPLES, posix_only
 from voltfed.errors import InputError
+from voltfed.process.config import read_config
 from voltfed.process.running import run_process
 from voltfed_runner import api
 
@@ -126,8 +129,8 @@ def test_a_damaged_config_is_bad_input(tmp_path, capsys, text, words):
 @pytest.mark.parametrize(
     ("table", "expected"),
     [
-        ({}, {"grid"}),
-        ({"direct": False}, {"grid", "cc"}),
+        ({}, {"grid", "cc"}),
+        ({"direct": True}, {"grid", "cc"}),
         ({"listeners": False}, set()),
         ({"start": ["grid", "rc*"]}, {"grid"}),
         ({"broker": "127.0.0.1"}, set()),
@@ -141,3 +144,28 @@ def test_listeners_join_unasked_only_where_our_broker_counts_them(tmp_path, tabl
     if "broker" not in table:
         counted = {name for names in configs["broker"]["members"].values() for name in names}
         assert {name for name in counted if "/" in name} == {f"{n}/inputs" for n in expected}
+
+
+def test_each_tcp_core_has_a_port_of_its_own_and_awaits_no_answer(tmp_path):
+    table = {"core": "tcp", "port": 23500} | extra(command=["{python}", "{core_init}"])
+    runner = api.build("ieee13", tmp_path, overrides={"federation": table})
+    networks = {p.stem: read_config(p).network for p in tmp_path.glob("federation/[bcgr]*.json")}
+    broker = networks.pop("broker")
+    options = [entries(runner)["mine"]["exec"], *(n.core_options() for n in networks.values())]
+    ports = [int(re.search(r"--port=(\d+) --noack_connect", each)[1]) for each in options]
+    assert sorted(ports) == list(range(23502, 23507))
+    assert "--portstart=23507" in broker.broker_options()
+
+
+def test_the_runner_file_reads_the_same_in_any_locale(tmp_path):
+    runner = api.build("ieee13", tmp_path / "сеть", overrides={"federation": extra("é")})
+    content = json.loads(runner.read_bytes().decode("ascii"))
+    assert (content["name"], content["federates"][1]["name"]) == ("сеть", "é")
+
+
+@posix_only
+def test_the_hint_is_quoted_for_the_shell(tmp_path):
+    out = tmp_path / """it's "$HOME" `here`"""
+    hint = voltfed("build", "ieee13", "--out", out).out.partition("helics run --path ")[2]
+    echoed = subprocess.run(["/bin/sh", "-c", f"printf %s {hint}"], capture_output=True, text=True)
+    assert echoed.stdout == str(out / "runner.json")

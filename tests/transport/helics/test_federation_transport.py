@@ -111,6 +111,16 @@ def test_a_party_does_not_wait_for_ever_on_one_that_has_left(toys):
     assert "grid left before the run was over" in errors["rc1"]
 
 
+def test_a_process_that_is_paused_as_it_leaves_is_no_fault(toys):
+    codes, _, errors = toys(grid="linger", rc1="linger")
+    assert (set(codes.values()), set(errors.values())) == ({0}, {""})
+
+
+def test_the_delay_filter_holds_back_what_is_sent(toys):
+    _, records, _ = toys(placement={"transport": "endpoints", "filter_delay_s": 1.5})
+    assert [len(inbox) for _, inbox in records["rc1"]] == [0, 0, 1]
+
+
 def test_helics_is_never_torn_down_under_a_query(toys):
     codes, records, _ = toys(grid="hang a query", rc1="ask late")
     assert set(codes.values()) == {0}
@@ -121,12 +131,12 @@ def test_helics_is_never_torn_down_under_a_query(toys):
 PACKED = {"names": CHAIN[:4], "placement": {"homes": {"rc3": "rc2"}}, "gossip": True}
 
 
-def test_frames_as_commands_give_the_inboxes_and_times_of_one_process(toys, capsys):
+def test_packed_federates_give_the_inboxes_and_times_of_one_process(toys, capsys):
     run_in_process([Gossip(name) for name in CHAIN])
     expected = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     codes, records, _ = toys(**PACKED)
     assert set(codes.values()) == {0}
-    assert len(expected) == 4 + 4 * 4 * 12
+    assert len(expected) == 4 + 4 * 4 * 12 + 5
     assert sorted(record for own in records.values() for record in own) == sorted(expected)
 
 
@@ -135,7 +145,6 @@ def test_frames_as_commands_give_the_inboxes_and_times_of_one_process(toys, caps
     [
         ("raise", "rc1: the stamp is 3, not 4"),
         ("die", "rc1 was killed, frozen or cut off"),
-        ("by grants", "rc1 does not take frames as commands"),
     ],
 )
 def test_no_controller_waits_for_ever_on_a_frame(toys, twist, words):

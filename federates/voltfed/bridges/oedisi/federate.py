@@ -9,6 +9,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import helics
@@ -20,6 +21,8 @@ from voltfed.bridges.oedisi.messages import Reading, Topology, read_power_flow, 
 from voltfed.bridges.oedisi.outcome import Outcome
 from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.names import suggestion
+from voltfed.phases import Phase
+from voltfed.transport.helics.lookout import Latecomers, Lookout
 from voltfed.transport.helics.network import DEFAULT_PORTS, Network
 from voltfed.transport.helics.node import Node, RemoteError
 from voltfed.transport.helics.watchdog import Watchdog
@@ -81,12 +84,16 @@ class FeederLink:
         self._node = watchdog.node = Node(
             helics.lib.helicsFederateGetCore(federate.handle, helics.ffi.NULL)
         )
+        watchdog.enter(Phase.MEETING)
         self._inputs = {port: federate.register_subscription(key) for port, key in mapping.items()}
         self._outputs = {port: federate.register_publication(port, "string") for port in OUTPUTS}
 
     def _join(self) -> helics.HelicsValueFederate:
         config, network = self._config, self._watchdog.network
+        self._watchdog.enter(Phase.JOINING)
         network.check_interface()
+        if "port" not in (config.core_init or ""):
+            network = network.with_own_port()
         options = f"--federates=1 {network.core_options()} {network.watchdog_options()}"
         try:
             info = helics.helicsCreateFederateInfo()
@@ -103,17 +110,17 @@ class FeederLink:
     def start(self) -> None:
         watchdog, patience_s = self._watchdog, self._watchdog.network.silence_s
 
-        def absentees() -> str | None:
-            joined = self._node.names("federates", patience_s)
+        def latecomers() -> Latecomers:
+            joined, start_s = self._node.names("federates", patience_s), watchdog.network.start_s
             if joined is None or self._feeder in joined:
-                return None
-            start_s = watchdog.network.start_s
-            return f"{self._feeder} did not join within {start_s:g} s (deadlines.start)"
+                return Latecomers()
+            complaint = f"{self._feeder} did not join within {start_s:g} s (deadlines.start)"
+            return Latecomers([self._feeder], complaint)
 
-        watchdog.peers, watchdog.absentees = [self._feeder], absentees
-        with self._waiting():
+        lookout = Lookout(watchdog.name, watchdog.network, self._node, [self._feeder])
+        with self._waiting(replace(lookout, latecomers=latecomers)):
             self._federate.enter_initializing_mode()
-        watchdog.absentees = None
+        watchdog.enter(Phase.INITIALIZING, lookout)
         offered = self._node.names("publications", patience_s)
         for port, key in self._mapping.items():
             if offered is not None and key not in offered:
@@ -123,6 +130,7 @@ class FeederLink:
                 )
         with self._waiting():
             self._federate.enter_executing_mode()
+        watchdog.enter(Phase.RUNNING, lookout)
 
     def topology(self) -> Topology:
         if self._topology is None:
@@ -161,8 +169,8 @@ class FeederLink:
         self._outputs["violations"].publish(outcome.violations().model_dump_json())
 
     def leave(self) -> None:
-        with self._waiting():
-            self._federate.disconnect()
+        self._watchdog.enter(Phase.LEAVING)
+        helics.lib.helicsFederateDisconnect(self._federate.handle, helics.ffi.NULL)
 
     def _await_power_flow(self) -> Reading | None:
         """Wake until each input has been updated, the step is used up or the feeder has left."""
@@ -189,9 +197,9 @@ class FeederLink:
         return federates is not None and not federates.get(self._feeder)
 
     @contextmanager
-    def _waiting(self) -> Iterator[None]:
+    def _waiting(self, lookout: Lookout | None = None) -> Iterator[None]:
         """Around each call that blocks on other federates."""
-        self._watchdog.waiting()
+        self._watchdog.waiting(lookout)
         try:
             yield
         except helics.HelicsException as error:

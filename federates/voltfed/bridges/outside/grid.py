@@ -33,8 +33,9 @@ class Bridge:
     `history`. The model's clock is kept at the outside power flow that a command sent now would
     reach, so the controllers prepare set-points for that one, at their own pace.
 
-    A round's commands leave half a slot after the round. No grid solves at just that time, so it is
-    always clear which of its power flows had them.
+    A round's commands leave half a slot after the round, or if they are held, half a slot before
+    the grid's next power flow. No grid solves at just those times, so it is always clear which of
+    its power flows had them.
     """
 
     name = topics.GRID
@@ -68,7 +69,12 @@ class Bridge:
         """Names those of the grid's federates that have left."""
         self.outbox: list[tuple[Signal, Payload]] = []
         """The commands to send now."""
-        self._due: list[tuple[Signal, Payload]] = []
+        self._due: dict[Signal, Payload] = {}
+        """The newest commands that have not left."""
+        self._leaves_ns = 0
+        """When they will."""
+        self._period_ns: int | None = 0
+        """When its next period begins."""
         self._inbox: list[Packet] = []
         self._unsent: Packet = {}
         self._looked_ns, self._step = 0, -1
@@ -110,26 +116,30 @@ class Bridge:
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         self._inbox += inbox
         self._look(now_ns)
-        self.outbox, self._due = self._due, []
+        self.outbox = []
+        if now_ns >= self._leaves_ns:
+            self.outbox, self._due = list(self._due.items()), {}
+        out = self._begin_period(now_ns) if now_ns == self._period_ns else {}
+        self.wake_ns = self._period_ns
+        if self._due and self.wake_ns is not None:
+            self.wake_ns = min(self.wake_ns, self._leaves_ns)
+        return out
+
+    def _begin_period(self, now_ns: int) -> Packet:
         timing = self._timing
-        next_period_ns = timing.at(timing.first_period_from(now_ns + 1), 0)
-        if now_ns % timing.period_ns:
-            self.wake_ns = next_period_ns
-            return {}
         if self._is_over(now_ns):
             return self._finish(now_ns)
         if not self._plan(now_ns):
             # What is published at a time can be read only after it.
             look_ns = timing.first_period_from(self._pace.next_solve_ns(now_ns - 1) + 1)
-            self.wake_ns = timing.at(look_ns, 0)
-            return self._tick(now_ns, Clock.IDLE, self.wake_ns)
-        half_slot_ns = timing.at(0, 1) // 2
-        self.wake_ns = now_ns + half_slot_ns if self._due else next_period_ns
+            self._period_ns = timing.at(look_ns, 0)
+            return self._tick(now_ns, Clock.IDLE, self._period_ns)
+        self._period_ns = now_ns + timing.period_ns
         out, self._unsent = self._unsent, {}
         restamped = {key: vector.copy() for key, vector in out.items()}
         for vector in restamped.values():
             vector[HEADER.index("time_s")] = now_ns / NS_PER_S
-        return restamped | self._tick(now_ns, Clock.RUN, next_period_ns)
+        return restamped | self._tick(now_ns, Clock.RUN, self._period_ns)
 
     def _tick(self, now_ns: int, state: Clock, next_ns: int) -> Packet:
         return {topics.CLOCK.key: Tick(self.model.rounds, state, next_ns / NS_PER_S).encode(now_ns)}
@@ -189,11 +199,16 @@ class Bridge:
             plant.changed = True
             self._advance(reached_ns, [])
         if self.model.solved:
+            half_slot_ns = self._timing.at(0, 1) // 2
+            sent_ns = max(now_ns, pace.next_solve_ns(now_ns) - 2 * half_slot_ns)
+            sent_ns = sent_ns if pace.hold else now_ns
+            self._leaves_ns = sent_ns + half_slot_ns
             if plant.controlled:
                 preferred = plant.fleet.state.preferred
-                self._due = self._commands.changes(plant.setpoints, preferred, self._gear.values())
+                self._due |= self._commands.changes(plant.setpoints, preferred, self._gear.values())
             latest = self._history.latest
-            latest.shown_from_ns, latest.commands = now_ns + 1 + pace.lag_ns, self._commands.batches
+            latest.shown_from_ns = sent_ns + 1 + pace.lag_ns
+            latest.commands = self._commands.batches
         return True
 
     def _is_spent(self, reached_ns: int) -> bool:
@@ -223,5 +238,5 @@ class Bridge:
         if overdue := self._follower.overdue(now_ns, at_end=True):
             raise MessageError(overdue)
         self.model.act(self._end_ns, self._inbox)
-        self.wake_ns = None
+        self._period_ns = None
         return self._tick(now_ns, Clock.STOP, now_ns)

@@ -15,6 +15,8 @@ class Pace:
     """A power flow shows the commands that were sent more than this long before it."""
     on_change: bool
     max_gap_ns: int
+    hold: bool = False
+    """It may also solve in between, so commands wait until just before the solve they are for."""
 
     def last_solve_ns(self, now_ns: int) -> int:
         """The last one before `now_ns`, and so the newest whose values can have arrived."""

@@ -163,14 +163,22 @@ class NewtonSystem:
         schur = self.factor.eliminate()
         for right in self._addresses[2:4]:
             self.factor.forward(right)
-        return schur, rights[:, self._border]
+        self._condensed = schur, rights[:, self._border]
+        return self._condensed
 
     def solve(self, border: Floats, barrier: float) -> list[Floats]:
         """Solve for the interior's step, given that at the `border`. Returns each child's."""
         np.dot((-1.0, -barrier), self._rights, out=self._dx)
         self._dx[self._border] = border
+        self._solved = *self._condensed, border, barrier
         self.factor.backward(self._dx_address)
         return [self._dx[unknowns] for unknowns in self._below]
+
+    def border_slopes(self) -> Floats:
+        """Of this area's Lagrangian by the unknowns at its border, after the last `solve`."""
+        (schur, rights, step, barrier), (rows, columns) = self._solved, self.factor.schur_pattern
+        slopes = rights[0] + barrier * rights[1] + sums(rows, schur * step[columns], len(step))
+        return slopes + sums(columns, schur * step[rows] * (rows != columns), len(step))
 
     def step(self, barrier: float, keep: float) -> StepTotals | None:
         """Take `solve`'s step whole. Each slack and each dual keeps at least `keep` of its size.

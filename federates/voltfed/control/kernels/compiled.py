@@ -8,10 +8,10 @@ import ctypes
 import hashlib
 import inspect
 import os
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,7 @@ def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
         Path(str(file)).read_bytes()
         for file in (sparse.__file__, inequalities.__file__, discs.__file__, __file__)
     ]
-    identity = repr((sources, cpu, features, machine.triple, llvm.llvm_version_info))
+    identity = repr((sources, cpu, features, machine.triple, llvm.llvm_version_info, _numba()))
     path = cache_dir() / f"kernels-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
     code = _read(path) or _write(path, _compile(llvm, machine))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -78,7 +78,25 @@ def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
     return engine, functions
 
 
+def _numba() -> tuple[object, ...]:
+    """Numba's version and its settings, wherever it takes them from, without loading it."""
+    variables = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    file = Path(".numba_config.yaml")
+    return metadata.version("numba"), variables, file.read_bytes() if file.is_file() else None
+
+
 def _compile(llvm: Any, machine: Any) -> bytes:
+    """Even with NUMBA_DISABLE_JIT, since the kernels cannot run as Python on bare addresses."""
+    import numba
+
+    was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False  # type: ignore[attr-defined]
+    try:
+        return machine.emit_object(_self_contained(llvm, _linked_kernels(llvm)))
+    finally:
+        numba.config.DISABLE_JIT = was_disabled  # type: ignore[attr-defined]
+
+
+def _linked_kernels(llvm: Any) -> Any:
     import numba.extending
 
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -94,18 +112,29 @@ def _compile(llvm: Any, machine: Any) -> bytes:
     for kernel in KERNELS:
         signature = numba.int64(*(types[kind] for kind in _types(kernel)))
         function = numba.cfunc(signature, **options)(kernel)
-        module = llvm.parse_assembly(_self_contained(function.inspect_llvm()))
+        module = llvm.parse_assembly(function.inspect_llvm())
         module.get_function(function.native_name).name = f"voltfed_{kernel.__name__}"
         whole.link_in(module)
-    return machine.emit_object(whole)
+    return whole
 
 
-def _self_contained(code: str) -> str:
-    """LLVM `code` that needs nothing of Numba's or Python's. It names them only to report errors,
-    and the kernels raise none."""
-    functions = r"^declare (.*@(?:numba_|NRT_|Py).*\)).*$"
-    code = re.sub(functions, r"define internal \1 { unreachable }", code, flags=re.MULTILINE)
-    return re.sub(r"= external global (\w+)", r"= internal global \1 zeroinitializer", code)
+def _self_contained(llvm: Any, module: Any) -> Any:
+    """The `module`, with stand-ins for all that it needs of Numba and of Python. It names those
+    only to report errors, and the kernels raise none."""
+    from llvmlite import ir
+
+    stand_ins = ir.Module()
+    for variable in module.global_variables:
+        if variable.is_declaration:
+            ir.GlobalVariable(stand_ins, ir.IntType(64), variable.name).initializer = ir.IntType(
+                64
+            )(0)
+    for function in module.functions:
+        if function.is_declaration and function.name.lstrip("_").startswith(("numba", "NRT", "Py")):
+            stand_in = ir.Function(stand_ins, ir.FunctionType(ir.VoidType(), []), function.name)
+            ir.IRBuilder(stand_in.append_basic_block()).unreachable()
+    module.link_in(llvm.parse_assembly(str(stand_ins)))
+    return module
 
 
 def _read(path: Path) -> bytes | None:

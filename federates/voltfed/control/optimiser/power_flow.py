@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Bools, Complexes, Floats, Ints
+from voltfed.control import roots
 from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Conditions, Measurement
-from voltfed.control.optimiser import tolerances as tol
 from voltfed.network.area import Area
 from voltfed.network.feeder import GROUND, LEAK_KW, reachable
 from voltfed.problem.affine import Affine
@@ -128,7 +128,7 @@ class PowerFlow:
         """(2, N, `width`) what the ports' unknowns count from, at `offset_pu` from the measured
         voltages: first the voltage, then at its multipliers the current that the port receives."""
         area, v_pu = self.area, measurement.v_pu
-        amps = np.conj(measurement.flows_kva / np.where(abs(v_pu) > tol.LIVE_PU, v_pu, np.inf))
+        amps = np.conj(measurement.flows_kva / np.where(abs(v_pu) > roots.LIVE_PU, v_pu, np.inf))
         if not measurement.flows_kva.any():  # A user's grid need not publish them.
             state = State(v_pu, measurement.setpoints, measurement.conditions.positions)
             amps = -self.imbalance(measurement.conditions, state)
@@ -233,9 +233,21 @@ class PowerFlow:
             return np.zeros((len(monitors.names), 2))
         multipliers, v_pu = np.append(state.multipliers, 0), np.append(state.v_pu, 0)
         across = v_pu[monitors.node] - v_pu[monitors.other]
-        per_kva = (multipliers[monitors.node] - multipliers[monitors.other]) / ROTATION
-        per_kva /= np.where(abs(across) > tol.LIVE_PU, across, np.inf)
-        return np.column_stack([per_kva.real, -per_kva.imag])
+        between = (multipliers[monitors.node] - multipliers[monitors.other]) / ROTATION
+        return roots.as_kw_and_kvar(roots.price_per_kva(between, across))
+
+    def node_prices(self, state: State, nodes: Ints) -> Floats:
+        """(n, 2) the same from each of these nodes to ground."""
+        assert state.multipliers is not None
+        multipliers = state.multipliers[nodes] / ROTATION
+        return roots.as_kw_and_kvar(roots.price_per_kva(multipliers, state.v_pu[nodes]))
+
+    def root_sums(self, slopes: Floats, state: State, measurement: Measurement) -> Floats:
+        """As `roots.weighted_sums`, from the Lagrangian's `slopes` (P, `width`) at the root."""
+        assert state.multipliers is not None
+        root, by_voltage = self.area.root, slopes[:, 0] + 1j * slopes[:, 2]
+        multipliers, flows_kva = state.multipliers[root] / ROTATION, measurement.flows_kva[root]
+        return roots.weighted_sums(by_voltage, multipliers, measurement.v_pu[root], flows_kva)
 
     def curvature(
         self, point: OperatingPoint, multipliers: Complexes | None

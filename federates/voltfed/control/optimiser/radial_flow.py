@@ -75,7 +75,15 @@ class RadialFlow(PowerFlow):
     def prices(self, state: State) -> Floats:
         if state.multipliers is None:
             return super().prices(state)
-        return state.multipliers[self.area.monitors.node].view(float).reshape(-1, 2)
+        return self.node_prices(state, self.area.monitors.node)
+
+    def node_prices(self, state: State, nodes: Ints) -> Floats:
+        assert state.multipliers is not None
+        return state.multipliers[nodes].view(float).reshape(-1, 2)
+
+    def root_sums(self, slopes: Floats, state: State, measurement: Measurement) -> Floats:
+        by_square = slopes[:, 4] + slopes[:, 6] / (2 * abs(state.v_pu[self.area.root]))
+        return np.column_stack([by_square, 0 * by_square])
 
 
 def _times(matrix: sparse.sparray, vector: Affine) -> Affine:

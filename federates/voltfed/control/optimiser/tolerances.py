@@ -146,8 +146,6 @@ HELD_OFF = 0.1
 be left without it."""
 DUST = 1e-7
 """A set-point this share of its range from the preferred one is the preferred one."""
-LIVE_PU = 0.05
-"""Below this voltage a node is dead, and no power is divided by it."""
 LEAST_RANGE_KW = 1e-3
 """Stands in for the range of a device that cannot move, wherever that is divided by."""
 

@@ -58,6 +58,10 @@ class TrackingSite:
         self._relaxed: Floats | None = None
         self._sent_positions: Floats | None = None
         self._record: Record | None = None
+        self._at_roots: tuple[Floats, Floats] | None = None
+        """`Turn.child_prices` and `Turn.root_sums`."""
+        self._slopes = np.zeros((len(model.area.root), 0))
+        """Of the Lagrangian by its root's unknowns, at the last step."""
         self._round = 0
 
     @property
@@ -199,6 +203,9 @@ class TrackingSite:
         period = self._period
         solution = period.solved(self._system.solution)
         self._last, store_move = (period, solution), 0.0
+        if (size := len(self._slopes)) and not self.is_alone:
+            width = self._model.flow.width
+            self._slopes = self._system.border_slopes()[: size * width].reshape(size, width)
         if outlook := period.conditions.outlook:
             moved = abs(solution.state.setpoints - period.state.setpoints) / period.size_kw
             store_move = moved[outlook.stores, 0].max(initial=0)
@@ -235,16 +242,25 @@ class TrackingSite:
             if self.is_alone:  # Go half way: other regions may be answering the same voltages.
                 target = (period.state.setpoints + target) / 2
             self._ask(target - self._situation.measurement.conditions.fleet.state.preferred)
+        sums = np.zeros((len(self._slopes), 2))
+        if self._slopes.size:
+            sums = model.flow.root_sums(self._slopes, solution.state, self._situation.measurement)
         if model.schedule.first and model.schedule.is_for(period.conditions):
             period, solution = model.schedule.first
         self.duals, multipliers = period.limits.in_own_units(solution.duals)
         self._record = Record(model.flow.prices(solution.state), multipliers, model.schedule.plan)
+        below = model.area.ports[len(sums) :]
+        self._at_roots = model.flow.node_prices(solution.state, below), sums
 
     def _rest(self) -> None:
         model, period = self._model, self._period
         self._multipliers = None
         self.duals, multipliers = period.limits.in_own_units(0 * period.limits.excess)
         self._record = Record(np.zeros((len(self.duals) // 2, 2)), multipliers, model.schedule.plan)
+        self._at_roots = (
+            np.zeros((model.area.port_counts.sum(), 2)),
+            np.zeros((len(self._slopes), 2)),
+        )
 
     def _ask(self, deviation: Floats) -> None:
         self._sent_positions = self._positions
@@ -267,3 +283,4 @@ class TrackingSite:
         if measurement and (command := self._actuator.due(self._round, measurement)):
             turn.setpoints, turn.positions = command
         turn.record, self._record = self._record, None
+        turn.child_prices, turn.root_sums = self._at_roots or (None, None)

@@ -1,28 +1,29 @@
 """A HELICS broker that knows whom to expect, under a watchdog."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from helics import lib
 
 from voltfed.errors import RunError
+from voltfed.phases import Phase
+from voltfed.transport.helics.lookout import Latecomers, Lookout
 from voltfed.transport.helics.network import LISTENER, can_listen
 from voltfed.transport.helics.node import Node, RemoteError, new_error, text
 from voltfed.transport.helics.watchdog import Watchdog
 
 
-def run_broker(
-    watchdog: Watchdog, expected: Sequence[str], unnamed: int, on_listening: Callable[[], None]
-) -> None:
+def run_broker(watchdog: Watchdog, expected: Sequence[str], unnamed: int) -> None:
     """Serve the federates `expected` and `unnamed` more, until the federation ends.
 
     For the root broker they include those that join through the brokers of other hosts.
     """
+    watchdog.enter(Phase.JOINING)
     network = watchdog.network
     count = len(expected) + unnamed
     expected = [name for name in expected if not name.endswith(LISTENER)]
     cores = len(expected) + unnamed
     network.check_interface()
-    for port in range(network.port, network.port + network.port_count(cores)):
+    for port in network.broker_ports(cores):
         if not can_listen(network.interface, port):
             raise RunError(
                 f"port {port} on {network.interface} is in use; "
@@ -36,35 +37,28 @@ def run_broker(
     if error.error_code:
         task = "join the broker" if network.parent else "listen"
         raise RunError(f"cannot {task} at {network.address}: {text(error.message)}")
-    node = Node(handle, is_broker=True)
+    node = watchdog.node = Node(handle, is_broker=True)
 
-    def latecomers() -> list[str]:
+    def latecomers() -> Latecomers:
         joined = node.names("federates", network.silence_s)
         if joined is None or len(joined) >= count:
-            return []
+            return Latecomers()
         missing = [name for name in expected if name not in joined]
-        return missing or ["a federate that is started elsewhere"]
-
-    def absentees() -> str | None:
-        if not (missing := latecomers()):
-            return None
-        joined = node.names("federates", network.silence_s) or set()
+        missing = missing or ["a federate that is started elsewhere"]
         joined = {name.removesuffix(LISTENER) for name in joined}
-        return (
+        return Latecomers(
+            missing,
             f"{', '.join(missing)} did not join within "
             f"{network.start_s:g} s (federation.deadlines.start); "
-            f"{len(joined)} of {cores} did: {', '.join(sorted(joined))}"
+            f"{len(joined)} of {cores} did: {', '.join(sorted(joined))}",
         )
 
-    if network.parent:
-        watchdog.peers = expected
-    else:
-        watchdog.peers, watchdog.absentees, watchdog.latecomers = None, absentees, latecomers
-    watchdog.node = node
+    watched = (expected, None) if network.parent else (None, latecomers)
+    watchdog.enter(Phase.RUNNING, Lookout(watchdog.name, network, node, *watched))
     watchdog.waiting()
-    on_listening()
     while not lib.helicsBrokerWaitForDisconnect(handle, 100, error):
         if error.error_code:
             raise RemoteError(text(error.message))
+    watchdog.enter(Phase.LEAVING)
     if message := node.last_words():
         raise RemoteError(message)

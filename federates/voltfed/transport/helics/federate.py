@@ -1,8 +1,9 @@
 """Run one party, or several, as a HELICS federate."""
 
 import time
-from collections.abc import Collection, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Protocol
 
 import helics
@@ -10,10 +11,10 @@ from helics import HelicsFederateFlag, ffi, lib
 from threadpoolctl import threadpool_limits
 
 from voltfed.errors import RunError
-from voltfed.protocol.party import Packet, Party
-from voltfed.protocol.timing import Timing
+from voltfed.phases import Phase
+from voltfed.protocol.party import Party
 from voltfed.protocol.topics import GRID
-from voltfed.transport.helics.direct import DirectFrames, carries_frames
+from voltfed.transport.helics.lookout import Latecomers, Lookout
 from voltfed.transport.helics.network import LISTENER, Placement
 from voltfed.transport.helics.node import Node, RemoteError, new_error, text
 from voltfed.transport.helics.ports import Ports
@@ -54,8 +55,11 @@ class Federate:
         self._error = error = new_error()
         self._granted_s = 0.0
         self._unheard = 0
-        network = watchdog.network
-        network.check_interface()
+        self.on_connected: Callable[[set[str]], None] | None = None
+        """Hears, before the first wake, the keys of the inputs that have a publisher."""
+        watchdog.enter(Phase.JOINING)
+        watchdog.network.check_interface()
+        network = watchdog.network.with_own_port()
         names = [watchdog.name, watchdog.name + LISTENER][: 1 + listener]
         options = f"--federates={len(names)} {network.core_options()} {network.watchdog_options()}"
         info = lib.helicsCreateFederateInfo()
@@ -74,52 +78,28 @@ class Federate:
             self._handles.append(handle)
         lib.helicsFederateInfoFree(info)
         self._node = watchdog.node = Node(core)
-        watchdog.working()
+        watchdog.enter(Phase.MEETING)
 
-    def run(
-        self,
-        parties: Sequence[Party],
-        extensions: Sequence[Extension] = (),
-        direct: Timing | None = None,
-    ) -> None:
-        """Wake the parties at each time they ask for, and leave the federation when all are done.
-
-        With `direct`, the timing of controllers in lock step, frames go as `DirectFrames`. The
-        federate then reads once a period, in slot 1, and keeps that grant through the exchanges.
-        Afterwards it publishes what they produced, each vector at the time of its own slot.
-        """
-        watchdog, placement, own = self._watchdog, self._placement, self._handles[0]
-        frames = DirectFrames(own, self._node, watchdog, placement, parties) if direct else None
-        ports = self._start(parties, extensions, frames)
+    def run(self, parties: Sequence[Party], extensions: Sequence[Extension] = ()) -> None:
+        """Wake the parties at each time they ask for, and leave once all are done."""
+        watchdog, placement = self._watchdog, self._placement
+        ports = self._start(parties, extensions)
         scheduler = Scheduler(parties, local_links=placement.transport == "values")
-        begun, read_ns = time.monotonic(), -1
-        held: list[tuple[int, Packet]] = []
+        begun = time.monotonic()
         with threadpool_limits(1):  # the federates already fill the machine's cores
             while (now_ns := scheduler.wake_ns) is not None:
-                due_ns = direct.at(now_ns // direct.period_ns, 1) if direct else now_ns
-                if due_ns > read_ns:
-                    self._publish(ports, held)
-                    self._advance(read_ns := due_ns)
-                    self._read(ports, scheduler)
+                self._advance(now_ns)
+                self._read(ports, scheduler)
                 if placement.real_time:
                     self._sleep_until(begun + placement.offset_s + now_ns / NS_PER_S)
-                for packet in frames.receive(now_ns) if frames else ():
-                    scheduler.post(packet)
                 watchdog.working()
                 for extension in extensions:
                     extension.before(now_ns)
-                sent = scheduler.step()
-                if frames:
-                    frames.send(now_ns, sent)
-                if packet := ports.wanted(sent.values()):
-                    held.append((now_ns, packet))
+                for packet in scheduler.step().values():
+                    ports.send(packet)
                 for extension in extensions:
                     extension.after(now_ns)
-        self._publish(ports, held)
-        if frames:
-            frames.finish()
-        watchdog.check()
-        watchdog.waiting()
+        watchdog.enter(Phase.LEAVING)
         for handle in reversed(self._handles):
             lib.helicsFederateDisconnect(handle, ffi.NULL)
 
@@ -132,51 +112,23 @@ class Federate:
             self._check_present(ports.needs())
         self._unheard = 0 if values or messages else self._unheard + 1
 
-    def _publish(self, ports: Ports, held: list[tuple[int, Packet]]) -> None:
-        for time_ns, packet in held:
-            self._advance(time_ns)
-            ports.send(packet)
-        held.clear()
-
-    def _start(
-        self, parties: Sequence[Party], extensions: Sequence[Extension], frames: DirectFrames | None
-    ) -> Ports:
+    def _start(self, parties: Sequence[Party], extensions: Sequence[Extension]) -> Ports:
         watchdog, network, placement = self._watchdog, self._watchdog.network, self._placement
-        own, *listeners = self._handles
-        bypass = carries_frames if frames else lambda _: False
-        ports = Ports(own, self._handles[-1], parties, placement, network, bypass)
+        ports = Ports(self._handles[0], self._handles[-1], parties, placement, network)
         for extension in extensions:
             extension.register(self._wrapped, placement.prefix)
         needs = ports.needs()
+        peers = None if parties[0].name == GRID else needs
+        lookout = Lookout(watchdog.name, network, self._node, peers)
+        self._meet(replace(lookout, latecomers=partial(self._latecomers, needs)))
 
-        def latecomers() -> dict[str, list[str]]:
-            """Each with what it is to offer. Another federate may offer that in its place."""
-            found = [self._ask(what) for what in ("federates", "publications", "endpoints")]
-            offered = found[1] | found[2]
-            coming = {peer: names for peer, names in needs.items() if peer not in found[0]}
-            return _absent(coming, offered)
-
-        def absentees() -> str | None:
-            missing = _missing(latecomers())
-            return missing and f"{missing} after {network.start_s:g} s (federation.deadlines.start)"
-
-        peers = [*needs, *(frames.neighbours if frames else ())]
-        watchdog.peers = None if parties[0].name == GRID else peers
-        watchdog.absentees, watchdog.latecomers = absentees, latecomers
-        watchdog.waiting()
-        for handle in listeners:  # neither gets in before both have asked
-            lib.helicsFederateEnterInitializingModeAsync(handle, self._error)
-        lib.helicsFederateEnterInitializingMode(own, self._error)
-        for handle in listeners:
-            lib.helicsFederateEnterInitializingModeComplete(handle, self._error)
-        self._check()
-        watchdog.absentees = watchdog.latecomers = None
-        watchdog.working()
+        watchdog.enter(Phase.INITIALIZING, lookout)
         endpoints = self._ask("endpoints") if placement.transport == "endpoints" else set()
-        if missing := _missing(_absent(needs, ports.connected_keys() | endpoints)):
+        connected = ports.connected_keys()
+        if missing := _missing(_absent(needs, connected | endpoints)):
             raise RunError(missing)
-        if frames:
-            frames.greet()
+        if self.on_connected is not None:
+            self.on_connected({key.removeprefix(placement.prefix) for key in connected})
         ports.publish_catalogues()
         for extension in extensions:
             extension.initialize()
@@ -184,7 +136,28 @@ class Federate:
         for handle in self._handles:
             lib.helicsFederateEnterExecutingMode(handle, self._error)
         self._check()
+        watchdog.enter(Phase.RUNNING, lookout)
         return ports
+
+    def _meet(self, lookout: Lookout) -> None:
+        """Wait until every federate has joined, and is ready for initializing mode."""
+        own, *listeners = self._handles
+        self._watchdog.waiting(lookout)
+        for handle in listeners:  # neither gets in before both have asked
+            lib.helicsFederateEnterInitializingModeAsync(handle, self._error)
+        lib.helicsFederateEnterInitializingMode(own, self._error)
+        for handle in listeners:
+            lib.helicsFederateEnterInitializingModeComplete(handle, self._error)
+        self._check()
+
+    def _latecomers(self, needs: dict[str, list[str]]) -> Latecomers:
+        """Another federate may offer, in a peer's place, what is needed of that peer."""
+        joined, *offers = (self._ask(what) for what in ("federates", "publications", "endpoints"))
+        coming = {peer: names for peer, names in needs.items() if peer not in joined}
+        absent, start_s = _absent(coming, offers[0] | offers[1]), self._watchdog.network.start_s
+        return Latecomers(
+            absent, f"{_missing(absent)} after {start_s:g} s (federation.deadlines.start)"
+        )
 
     @cached_property
     def _wrapped(self) -> helics.HelicsCombinationFederate:

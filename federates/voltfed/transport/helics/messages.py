@@ -26,7 +26,8 @@ def endpoint_name(owner: str, peer: str) -> str:
 
 def describe(topic: Topic, prefix: str) -> dict[str, object]:
     """The topic as it is written to JSON, under its full key."""
-    return vars(topic) | {"key": prefix + topic.key, "names": list(topic.names)}
+    lists = {"names": list(topic.names), "lines": list(topic.lines)}
+    return vars(topic) | {"key": prefix + topic.key} | lists
 
 
 def encode(packet: Packet) -> bytes:

@@ -2,7 +2,7 @@
 
 import os
 import socket
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from voltfed.errors import InputError, RunError
@@ -11,6 +11,10 @@ DEFAULT_PORTS = {"zmq": 23404, "zmq_ss": 23414, "tcp": 24160, "tcp_ss": 33133}
 
 TCP_MESSAGE_BYTES = 1 << 24
 """The tcp cores frame a message with a 24-bit length, and stall on one above their buffer."""
+
+_NO_ACK = "--noack_connect"
+"""A tcp core of HELICS 3.6.1 frees a buffer that is still in use if its broker takes over 200 ms to
+answer it. With this and a port of its own, it needs no answer."""
 
 LISTENER = "/inputs"
 """Ends the name of a second federate that holds a party's subscriptions.
@@ -51,6 +55,10 @@ class Network:
     wait_s: float | None = None
     parent: tuple[str, int] | None = None
     """On a further host, which has a `broker` of its own: the root broker's host and port."""
+    own_port: int | None = None
+    """Of this process's core, where that is tcp."""
+    given_ports: int = 0
+    """How many of the ports after the broker's two are cores' `own_port`."""
 
     @property
     def address(self) -> str:
@@ -60,16 +68,37 @@ class Network:
 
     def core_options(self) -> str:
         """The init string of a core that joins this network."""
-        return f"--broker={self.broker} --brokerport={self.port} {self._socket_options()}"
+        own = f" --port={self.own_port} {_NO_ACK}" if self.own_port else ""
+        return f"--broker={self.broker} --brokerport={self.port} {self._socket_options()}{own}"
+
+    def for_core(self, number: int) -> "Network":
+        """For the core that has the `number`-th of the `given_ports`, from 0."""
+        return replace(self, own_port=self.port + 2 + number) if self.given_ports else self
+
+    def with_own_port(self) -> "Network":
+        """For a tcp core that was given no port: with one that is free now."""
+        if self.core != "tcp" or self.own_port:
+            return self
+        with socket.socket() as probe:
+            probe.bind((self.interface, 0))
+            return replace(self, own_port=probe.getsockname()[1])
 
     def broker_options(self) -> str:
         above = "--broker={} --brokerport={}".format(*self.parent) if self.parent else "--root"
+        if self.parent and self.core == "tcp":
+            above += f" {_NO_ACK}"
         # HELICS's own choice of ports for the cores depends on where the broker's port lies.
-        return f"{above} --port={self.port} --portstart={self.port + 2} {self._socket_options()}"
+        start = self.port + 2 + self.given_ports
+        return f"{above} --port={self.port} --portstart={start} {self._socket_options()}"
 
     def port_count(self, federates: int) -> int:
         """How many ports, from `port` up, the broker and its federates take."""
         return 1 if self.core.endswith("_ss") else 2 + federates
+
+    def broker_ports(self, federates: int) -> list[int]:
+        """Those of them that the broker listens on, or hands out."""
+        ports = list(range(self.port, self.port + self.port_count(federates)))
+        return ports[:2] + ports[2 + self.given_ports :]
 
     def watchdog_options(self) -> str:
         """Keep HELICS's timeouts, whose errors name nobody, behind the watchdog's deadlines."""

@@ -5,7 +5,7 @@ Vectors go through the C calls with NumPy's buffers, which skips a Python list o
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,7 @@ class Ports:
     """What the parties of one federate exchange with the rest of the federation.
 
     `listener` takes the subscriptions, and may be `federate` itself. With endpoints, a topic that
-    has a receiver reaches it as part of a message. The topics that `bypass` picks reach their
-    readers in another way, and are published only for any federate that looks on.
+    has a receiver reaches it as part of a message.
     """
 
     def __init__(
@@ -39,7 +38,6 @@ class Ports:
         parties: Sequence[Party],
         placement: Placement,
         network: Network,
-        bypass: Callable[[Topic], bool],
     ) -> None:
         self._federate, self._placement, self._network = federate, placement, network
         self._prefix = prefix = placement.prefix
@@ -60,15 +58,13 @@ class Ports:
             name = placement.home(party.name) if party.name == HUB else prefix + party.name
             catalogue = self._publication(f"{name}/topics", HelicsDataType.STRING, "")
             self._catalogues.append((catalogue, f"[{', '.join(entries)}]".encode()))
-        self._bypassed = [topic.key for topic in publishes if bypass(topic)]
-        self._unwatched: set[str] = set()
 
         self._inputs: list[tuple[Topic, Any]] = []
         self._link_keys: dict[_Link, set[str]] = defaultdict(set)
         for topic in subscribes.values():
             if endpoints and topic.receiver:
                 self._link_keys[topic.receiver, topic.sender].add(topic.key)
-            elif topic.sender not in here and not bypass(topic):
+            elif topic.sender not in here:
                 handle = lib.helicsFederateRegisterSubscription(
                     listener, self._full(topic.key), b"", self._error
                 )
@@ -138,17 +134,7 @@ class Ports:
                 name = self._prefix + endpoint_name(*link)
                 messages.append(decode(data, self._link_keys[link], f"to the endpoint {name}"))
         self._check("read its inputs")
-        self._unwatched = {
-            key
-            for key in self._bypassed
-            if not lib.helicsPublicationGetOption(self._publications[key], _CONNECTIONS)
-        }
         return values, messages
-
-    def wanted(self, packets: Iterable[Packet]) -> Packet:
-        """What HELICS has a reader for among `packets`, as of the last `receive`."""
-        unwatched = self._unwatched
-        return {key: v for packet in packets for key, v in packet.items() if key not in unwatched}
 
     def send(self, packet: Packet) -> None:
         messages: dict[_Link, Packet] = {}

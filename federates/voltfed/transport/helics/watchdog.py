@@ -1,8 +1,8 @@
 """Turn what would be a hang into an error that names the culprit.
 
-HELICS waits for ever on a federate that was killed, is stuck or never came. The watchdog's threads
-run beside a main thread that may be blocked, and end the federation with a global error. They
-tell slow from dead by queries, which a federate's core answers however busy the federate is.
+HELICS waits for ever on a federate that was killed, is stuck or never came. The watchdog holds its
+process's `Phase`, and runs one loop beside a main thread that may be blocked. That loop keeps the
+phase's deadline, and ends the federation with a global error.
 """
 
 import faulthandler
@@ -13,19 +13,23 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, Protocol, Self
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol, Self
 
 from voltfed.errors import RunError, VoltfedError
-from voltfed.transport.helics.network import LISTENER, Network
-from voltfed.transport.helics.node import Node, RemoteError
+from voltfed.phases import Phase
+from voltfed.transport.helics.lookout import Finding, Lookout
+from voltfed.transport.helics.network import Network
+from voltfed.transport.helics.node import Node, RemoteError, close_library
 
 _TICK_S = 0.2
 _GRACE_S = 1.5
 """How long the main thread has to notice a fault before the process ends without it."""
 _DELAY_S = 4.0
-"""A wait is told after so long, and again each time that it has lasted as long again."""
+"""A wait is told after so long, and again each time that so long has passed."""
 _SIGNALS = {signal.SIGINT: "interrupted (Ctrl-C)", signal.SIGTERM: "told to stop (SIGTERM)"}
 
 
@@ -42,12 +46,27 @@ class Owner(Protocol):
         """Save what can be saved; the process ends next."""
 
 
+@dataclass(slots=True)
+class _Spell:
+    """One piece of the main thread's work, or one of its waits for other processes."""
+
+    phase: Phase
+    lookout: Lookout | None
+    """For a wait."""
+    lasted_s: float = 0.0
+    looked_s: float = 0.0
+    """How long it had lasted when the last look ended."""
+    told_s: float = 0.0
+    look: Future[Finding] | None = None
+    """The one that is under way. It counts only while its spell lasts."""
+
+
 class Watchdog:
     """Watches one process for the length of a `with` block, and takes in what the block raises.
 
     Afterwards `fault` is the first thing that went wrong, or None, and the process's last act is
-    to call `conclude`. If the main thread does not leave the block soon after a fault, the watchdog
-    ends the whole process.
+    to call `conclude` or `end_process`. If the main thread does not leave the block soon after a
+    fault, the watchdog ends the whole process.
     """
 
     def __init__(self, name: str, network: Network, owner: Owner) -> None:
@@ -56,18 +75,14 @@ class Watchdog:
         self.fault: VoltfedError | None = None
         self.node: Node | None = None
         """Set once this process has joined, and not before: the broker may be a stranger's."""
-        self.peers: Collection[str] | None = ()
-        """The federates to check on while waiting; None for all."""
-        self.absentees: Callable[[], str | None] | None = None
-        """Until the federation starts: says who is missing, once the start deadline is past."""
-        self.latecomers: Callable[[], Collection[str]] | None = None
-        """Until the federation starts: the federates that are expected and have not joined."""
+        self.on_phase: Callable[[Phase], None] | None = None
+        """Hears of each phase but `Phase.FAILED`, which the owner hears of with its cause."""
         self.on_delay: Callable[[str], None] | None = None
         """Hears whom the grid or a broker is waiting for, once that has taken a few seconds."""
         self._owner = owner
-        self._doing = ("joining", 0)
-        self._turn = 0
-        self._timed = (self._doing, 0.0)
+        self._phase, self._spell = Phase.STARTING, _Spell(Phase.STARTING, None)
+        self._lookout: Lookout | None = None
+        self._begun = time.monotonic()
         self._over = threading.Event()
         self._failing = threading.Lock()
         self._salvaging = threading.Lock()
@@ -75,18 +90,25 @@ class Watchdog:
         self._handlers: dict[signal.Signals, Any] = {}
         self._thread = threading.Thread(target=self._watch, daemon=True)
 
+    @property
+    def phase(self) -> Phase:
+        return Phase.FAILED if self.fault else self._phase
+
+    def enter(self, phase: Phase, lookout: Lookout | None = None) -> None:
+        """Move on, unless the run has failed. `lookout` is for this phase's waits."""
+        self.check()
+        assert self._phase.can_become(phase), f"{phase} cannot follow {self._phase}"
+        self._phase, self._lookout = phase, lookout
+        self.working()
+        if self.on_phase is not None:
+            self.on_phase(phase)
+
     def working(self) -> None:
-        self._turn += 1
-        self._doing = ("working", self._turn)
+        self._spell = _Spell(self._phase, None)
 
-    def waiting(self) -> None:
-        self._turn += 1
-        self._doing = ("waiting", self._turn)
-
-    def listening(self) -> None:
-        """As `waiting`, in a call that does not return even when the federation has ended."""
-        self._turn += 1
-        self._doing = ("listening", self._turn)
+    def waiting(self, lookout: Lookout | None = None) -> None:
+        """For other processes, under this `lookout` or else the phase's."""
+        self._spell = _Spell(self._phase, lookout or self._lookout)
 
     def check(self) -> None:
         if self.fault is not None:
@@ -111,12 +133,12 @@ class Watchdog:
             self._previous_wakeup = signal.set_wakeup_fd(self._wakeup.fileno())
             self._handlers = {number: signal.signal(number, lambda *_: None) for number in _SIGNALS}
         self._thread.start()
-        threading.Thread(target=self._probe, daemon=True).start()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
         if error is not None:
             self.fail(self._named(error))
+        self.working()  # A look that is under way no longer counts.
         self._salvage()
         self._over.set()
         self._wakeup.send(b"\0")
@@ -141,10 +163,20 @@ class Watchdog:
         deadline = time.monotonic() + _GRACE_S
         while node.connected and time.monotonic() < deadline:  # its last message is on its way
             time.sleep(0.02)
-        for stream in (sys.stdout, sys.stderr):
-            with suppress(OSError):
-                stream.flush()
-        os._exit(status)
+        self._note_done()
+        exit_at_once(status)
+
+    def end_process(self) -> NoReturn:
+        """Shut HELICS down and exit. `Phase.DONE` is the process's last word, so that a crash on
+        the way cannot pass for success."""
+        status = self.conclude()
+        close_library()
+        self._note_done()
+        exit_at_once(status)
+
+    def _note_done(self) -> None:
+        if self.fault is None:
+            self.enter(Phase.DONE)
 
     def _named(self, error: BaseException) -> VoltfedError:
         if isinstance(error, RemoteError) or error is self.fault:
@@ -166,118 +198,80 @@ class Watchdog:
     def _watch(self) -> None:
         last, armed = time.monotonic(), -1.0
         while self.fault is None and not self._over.is_set():
-            if select.select([self._signals], [], [], _TICK_S)[0]:
-                number = self._signals.recv(1)[0]
-                if number in _SIGNALS:
-                    self.fail(RunError(f"{self.name} was {_SIGNALS[signal.Signals(number)]}"))
-            now, doing, (seen, lasted_s) = time.monotonic(), self._doing, self._timed
+            told = self._await_signal()
+            now, spell = time.monotonic(), self._spell
             # Time for which this process itself was suspended is nobody's fault.
-            lasted_s = lasted_s + min(now - last, 1.0) if doing is seen else 0.0
-            self._timed, last = (doing, lasted_s), now
+            spell.lasted_s, last = spell.lasted_s + min(now - last, 1.0), now
             if now - armed > 1:
                 armed = now
                 self._arm_last_resort()
-            if (reason := self._owner.alarm()) is not None:
+            if reason := self._owner.alarm():
                 self.fail(RemoteError(reason))
-            elif (reason := self._overdue(doing[0], lasted_s)) is not None:
+            elif reason := told or self._overdue(spell) or self._look_around(spell):
                 self.fail(RunError(reason))
-            elif doing[0] == "listening" and self.node and not self.node.connected:
-                self.fail(self.node.ended_early(self.name))
         if self.fault is not None and not self._over.wait(_GRACE_S):
             in_hand = self._salvaged
             self._salvage()
             if not in_hand:
                 os._exit(self.fault.exit_status)
 
+    def _await_signal(self) -> str | None:
+        """For one tick."""
+        if select.select([self._signals], [], [], _TICK_S)[0]:
+            number = self._signals.recv(1)[0]
+            if number in _SIGNALS:
+                return f"{self.name} was {_SIGNALS[signal.Signals(number)]}"
+        return None
+
     def _arm_last_resort(self) -> None:
         """Code stuck with the interpreter's lock stops this thread too, but not faulthandler's."""
         limit_s = min(self.network.work_s + 5, 1e6)
         faulthandler.dump_traceback_later(limit_s, exit=True, file=2)
 
-    def _overdue(self, doing: str, lasted_s: float) -> str | None:
-        network = self.network
-        if doing == "joining" and lasted_s > network.start_s:
-            return (
-                f"{self.name} could not join a {network.core} broker at {network.address} within "
-                f"{network.start_s:g} s (federation.deadlines.start)"
-            )
-        if doing == "working" and lasted_s > network.work_s:
-            faulthandler.dump_traceback(file=2)
-            return (
-                f"{self.name} is stuck: one piece of work has taken more than "
-                f"{network.work_s:g} s (federation.deadlines.work)"
-            )
-        return None
-
-    def _probe(self) -> None:
-        """Look at the rest of the federation whenever this process has waited for a while."""
-        network, begun = self.network, time.monotonic()
-        told_at = begun
-        pause_s = min(1.0, network.silence_s / 4, network.start_s / 4)
-        while not self._over.wait(pause_s) and self.fault is None:
-            (doing, lasted_s), node, absentees = self._timed, self.node, self.absentees
-            if node is None or doing[0] not in ("waiting", "listening") or lasted_s < pause_s:
-                continue
-            reason = self._silent(node)
-            if reason is None and absentees is not None:
-                if time.monotonic() - begun > network.start_s:
-                    reason = absentees()
-            elif reason is None and network.wait_s and lasted_s > network.wait_s:
-                reason = self._slowest(node, network.wait_s)
-            if reason is not None and self._doing is doing and not self._over.is_set():
-                self.fail(RunError(reason))
-            elif min(lasted_s, time.monotonic() - told_at) > _DELAY_S:
-                told_at = time.monotonic()
-                self._tell_delay(node, lasted_s)
-
-    def _tell_delay(self, node: Node, lasted_s: float) -> None:
-        if self.on_delay is None or self.peers is not None:
-            return
-        if self.latecomers is not None:
-            names, task = list(self.latecomers()), "join"
+    def _overdue(self, spell: _Spell) -> str | None:
+        """A wait has no deadline of its own: its lookout judges it."""
+        network, name = self.network, self.name
+        if spell.phase in (Phase.STARTING, Phase.JOINING):
+            key, limit_s = "start", network.start_s
+            trouble = f"{name} could not join a {network.core} broker at {network.address} within"
+        elif spell.phase == Phase.LEAVING:
+            key, limit_s = "silence", network.silence_s
+            trouble = f"the broker at {network.address} is lost: it has not let {name} leave for"
         else:
-            names, task = self._holding(node), "advance"
-        if names:
-            more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-            self.on_delay(f"waiting for {', '.join(names[:3])}{more} to {task} ({lasted_s:.0f} s)")
-
-    def _silent(self, node: Node) -> str | None:
-        patience_s = self.network.silence_s
-        verdict = f"has not answered for {patience_s:g} s (federation.deadlines.silence)"
-        lost = f"the broker at {self.network.address} is lost: it {verdict}"
-        federates = node.federates(patience_s)
-        if federates is None:
-            return lost
-        for name, present in federates.items():
-            watched = present and name != self.name and (self.peers is None or name in self.peers)
-            if (
-                watched
-                and not name.endswith(LISTENER)
-                and node.ask(name, "version", patience_s) is None
-            ):
-                latest = node.federates(min(patience_s, 2.0))
-                if latest is None:
-                    return lost
-                if latest.get(name):
-                    return f"{name} was killed, frozen or cut off: it {verdict}"
-        return None
-
-    def _slowest(self, node: Node, wait_s: float) -> str | None:
-        if self.peers is not None or self.latecomers is not None:
+            key, limit_s = "work", network.work_s
+            trouble = f"{name} is stuck: one piece of work has taken more than"
+        if spell.lookout or spell.lasted_s <= limit_s:
             return None
-        return (
-            f"{', '.join(self._holding(node)) or 'a federate'} has held {self.name} up for more "
-            f"than {wait_s:g} s (federation.deadlines.wait)"
-        )
+        if key == "work":
+            faulthandler.dump_traceback(file=2)
+        return f"{trouble} {limit_s:g} s (federation.deadlines.{key})"
 
-    def _holding(self, node: Node) -> list[str]:
-        """The federates that hold a grant, and so have not asked for their next time."""
-        patience_s = self.network.silence_s
-        holding = []
-        federates = node.federates(patience_s) or {}
-        for name, present in federates.items():
-            if present and name + LISTENER not in federates:  # else it is granted time early
-                answer = node.ask(name, "global_time_debugging", patience_s)
-                if isinstance(answer, dict) and answer.get("granted_mode"):
-                    holding.append(name.removesuffix(LISTENER))
-        return holding
+    def _look_around(self, spell: _Spell) -> str | None:
+        """Whenever a wait has lasted for a while. A look blocks, so it has a thread of its own."""
+        network, lookout, look = self.network, spell.lookout, spell.look
+        pause_s = min(1.0, network.silence_s / 4, network.start_s / 4)
+        if lookout and look is None and spell.lasted_s - spell.looked_s > pause_s:
+            since_start_s = time.monotonic() - self._begun
+            spell.look = _in_background(lambda: lookout.look(spell.lasted_s, since_start_s))
+        # The spell is checked last. Had it ended, the look may have seen this process leave.
+        if look is None or not look.done() or spell is not self._spell:
+            return None
+        (fault, delay), spell.look, spell.looked_s = look.result(), None, spell.lasted_s
+        if delay and self.on_delay and spell.lasted_s - spell.told_s > _DELAY_S:
+            spell.told_s = spell.lasted_s
+            self.on_delay(delay)
+        return fault
+
+
+def exit_at_once(status: int) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)
+
+
+def _in_background(look: Callable[[], Finding]) -> Future[Finding]:
+    """In a daemon thread, as an executor's would keep the process from ending."""
+    future: Future[Finding] = Future()
+    threading.Thread(target=lambda: future.set_result(look()), daemon=True).start()
+    return future
