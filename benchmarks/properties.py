@@ -141,15 +141,18 @@ def _is_outside(step: StepRecord) -> bool:
 def broken_promises(seed: int) -> list[str]:
     """In words; empty if the scenario with this seed keeps them all."""
     scenario = draw(seed)
-    undivided = scenario | {"regions": {"count": 0}}
+    # Over late links, where a search over taps ends depends on when its measurements came. So the
+    # regions' own part in that is judged over ideal links.
+    is_late_search = "links" in scenario and scenario["feeder"]["controls"] == "optimal"
+    compared = scenario | {"links": {}} if is_late_search else scenario
     try:
-        drawn, whole, freer = (
-            _Steps(each).steps for each in (scenario, undivided, with_more_freedom(scenario))
-        )
+        drawn, freer = (_Steps(each).steps for each in (scenario, with_more_freedom(scenario)))
+        divided = _Steps(compared).steps if is_late_search else drawn
+        whole = _Steps(compared | {"regions": {"count": 0}}).steps
     except Exception as error:
         return [f"a run dies: {error!r}"]
     faults = []
-    for step in (*drawn, *whole, *freer):
+    for step in (*drawn, *divided, *whole, *freer):
         if step.status == "converged" and _is_outside(step):
             faults.append("converged outside a limit")
         if step.status == "max_rounds":
@@ -157,22 +160,20 @@ def broken_promises(seed: int) -> list[str]:
     # Later steps begin from other charges and taps, so only the first is the same problem.
     if drawn[0].status == "converged" and freer[0].status == "infeasible":
         faults.append("more freedom is infeasible")
-    if [step.status for step in drawn] != [step.status for step in whole]:
+    if [step.status for step in divided] != [step.status for step in whole]:
         faults.append("the regions change the verdict")
-    elif all(step.status == "converged" for step in drawn):
-        ours, theirs = (sum(step.cost for step in steps) for steps in (drawn, whole))
-        if abs(ours - theirs) > REGIONS_SHARE * abs(theirs) + _least_cost(scenario):
+    elif all(step.status == "converged" for step in divided):
+        ours, theirs = (sum(step.cost for step in steps) for steps in (divided, whole))
+        gross = sum(abs(step.cost) for step in whole)  # Prices of both signs can cancel.
+        if abs(ours - theirs) > REGIONS_SHARE * gross + _least_cost(scenario):
             faults.append(f"the regions change the cost: {ours:.6g} against {theirs:.6g}")
     return list(dict.fromkeys(faults))
 
 
 def _least_cost(scenario: Table) -> float:
     """What it costs if the dearest devices miss their set-points by a millionth of the load, which
-    is as closely as OpenDSS delivers them. A tap does not move for less than a billionth of what
-    the whole load would cost them, and its moves depend on when late messages arrive."""
-    load_kw = FEEDERS[scenario["feeder"]["name"]].load_kva
-    has_late_taps = "links" in scenario and scenario["feeder"]["controls"] == "optimal"
-    kw = load_kw * (1e-9**0.5 if has_late_taps else 1e-6)
+    is as closely as OpenDSS delivers them."""
+    kw = 1e-6 * FEEDERS[scenario["feeder"]["name"]].load_kva
     return max(table["weight"] * kw**2 + table["price"] * kw for table in scenario["devices"])
 
 

@@ -1,6 +1,7 @@
 """The rules of the interior-point method: where it starts, how far each step lowers the barrier,
 and when a programme is solved."""
 
+import math
 from typing import NamedTuple
 
 from voltfed.control.optimiser import tolerances as tol
@@ -14,6 +15,8 @@ class Accuracy(NamedTuple):
     share: float
     cost: float
     """What the `share` is of."""
+    most_clip_pu: float = math.inf
+    """By which an inequality may still be broken, if that is less than the `share`."""
 
     @property
     def gap(self) -> float:
@@ -137,9 +140,18 @@ def accuracy_for(now: Summary, progress: Progress, predicted: Outcome, solves: i
     return Accuracy(min(max(error, tol.FINEST_GAP), tol.COARSEST_GAP), cost)
 
 
-def is_solved(progress: Progress, accuracy: Accuracy) -> bool:
+def is_solved(progress: Progress, accuracy: Accuracy, least_gap: float = math.inf) -> bool:
+    """`least_gap` is as `least_gap_so_far` gives it."""
     within_gap = progress.gap + progress.residual <= accuracy.gap
-    return progress.took_step and within_gap and not _hides_clips(progress, accuracy)
+    is_accurate = progress.took_step and within_gap and not _hides_clips(progress, accuracy)
+    return is_accurate or has_met_rounding(progress, least_gap)
+
+
+def least_gap_so_far(before: float, progress: Progress | None) -> float:
+    """With its residual, in an unbroken run of steps."""
+    if progress is None or not progress.took_step:
+        return math.inf
+    return min(before, progress.gap + progress.residual)
 
 
 def has_met_rounding(progress: Progress, least_gap: float) -> bool:
@@ -153,7 +165,7 @@ def _hides_clips(progress: Progress, accuracy: Accuracy) -> bool:
     """A clip adds next to nothing to the residual where its pair's other half is tiny. That is so
     for a limit that has just been overrun, and for a device that is about to leave its bound."""
     is_leaving = progress.dual_residual > tol.DUAL_RESIDUAL * accuracy.gap
-    return is_leaving or progress.infeasibility > accuracy.share
+    return is_leaving or progress.infeasibility > min(accuracy.share, accuracy.most_clip_pu)
 
 
 def cost_at_stake(now: Summary, progress: Progress) -> float:

@@ -162,12 +162,11 @@ class Planner:
         for _ in range(tol.MOST_ITERATIONS):
             progress = (yield Request(setup, order, step)).progress or Progress(broken=True)
             cost = barrier.cost_at_stake(now, progress)
-            accuracy = barrier.Accuracy(share, cost)
+            accuracy = barrier.Accuracy(share, cost, tol.SEARCH_CLIP_PU)
             least_gap = accuracy.gap if progress.took_step else tol.WARM_GAP * cost
             step = barrier.next_step(setup, progress, least_gap)
-            least = min(least, progress.gap + progress.residual) if progress.took_step else math.inf
-            is_solved = barrier.is_solved(progress, accuracy) or not progress.pairs
-            is_solved |= barrier.has_met_rounding(progress, least)
+            least = barrier.least_gap_so_far(least, progress)
+            is_solved = barrier.is_solved(progress, accuracy, least) or not progress.pairs
             if not setup.is_strained and progress.pairs and barrier.is_astray(setup, progress):
                 self._candidates += 1
                 setup, step = barrier.strained_start(self._candidates, setup), None

@@ -68,6 +68,8 @@ DUAL_RESIDUAL = 10.0
 """In gaps. It may be more than one, as few devices that leave a bound cross their whole range."""
 SEARCH_GAP = 3e-4
 """A tenth of what moving a tap must save."""
+SEARCH_CLIP_PU = 1e-6
+"""About a three-hundredth of a tap. With more, a branch can seem to reach a whole step for free."""
 HORIZON_GAP = 1e-6
 """0.1% of a saving that is 0.1% of the bill."""
 BILL_SHARE, PENALTY_SHARE = 1e-3, 1e-4

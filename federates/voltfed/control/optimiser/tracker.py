@@ -5,6 +5,7 @@ move. In *real time*, which is over other links or with a cap on the iterations 
 move as the iterations go, and each iteration is linearised at the newest measurement.
 """
 
+import math
 from dataclasses import dataclass
 
 from voltfed.control.optimiser import barrier, verdicts
@@ -53,6 +54,8 @@ class Tracker:
         self._setup, self._task = Setup(), _Task(self._now)
         self._starts = lane.request.setup.start
         self._steps_since_start = self._steps_on_model = self._requests_since_plan = 0
+        self._least_gap = math.inf
+        """Of the steps on the present linearisation."""
         self._retreats = 0
         self._awaited_round = 0
         """Until this round, no measurement counts unless it shows the last set-points."""
@@ -96,7 +99,7 @@ class Tracker:
         is_outdated = predicted.round < now.round
         if not is_outdated:
             step = barrier.next_step(setup, progress, accuracy.gap)
-        if not barrier.is_solved(progress, accuracy):
+        if not barrier.is_solved(progress, accuracy, self._least_gap):
             return self._iterate(step)
 
         # Is the feeder there already? If not, send it there.
@@ -120,9 +123,10 @@ class Tracker:
             self._task, self._setup = _Task(now), self._setup._replace(damping=0.0)
             self._planner.expect(now)
         if now.round != before.round:
-            self._steps_on_model = 0
+            self._steps_on_model, self._least_gap = 0, math.inf
             if not self._noise_band_pu:
                 self._setup = barrier.damped(self._setup, now, self._last)
+        self._least_gap = barrier.least_gap_so_far(self._least_gap, report.progress)
         if not now.diverged:
             self._retreats = 0
         if not now.unconfirmed:
