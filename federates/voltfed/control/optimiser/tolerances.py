@@ -106,6 +106,9 @@ NOISE_DEVIATIONS = 3
 LENIENT_AFTER, LENIENCE = 5, 5
 """After so many solved programmes, so many times the gain is accepted. Some load models have
 kinks, which the rounds then circle."""
+LENIENT_RELIEF = 0.005
+"""From then on, this share of the worst violation is not worth a round either. Devices that cost
+next to nothing can wander among equally bad answers."""
 MOST_SOLVES, MOST_TASK_ITERATIONS = 40, 600
 """For one load and one set of limits. After either, the verdict is that the control has stalled."""
 MOST_CORRECTIONS = 12

@@ -34,7 +34,7 @@ def is_settled(
         return True
     unmet = predicted.violation - progress.infeasibility - noise_band_pu
     if unmet > OUTSIDE_PU or (is_lenient and unmet > 2 * tol.ROUNDING_PU):
-        return is_least_violation(now, predicted)
+        return is_least_violation(now, predicted, is_lenient)
     has_arrived = now.violation <= predicted.violation + tol.MET_PU + noise_band_pu
     has_arrived &= is_within_limits(now, noise_band_pu)
     return has_arrived and is_least_cost(now, predicted, is_lenient)
@@ -49,10 +49,11 @@ def is_least_cost(now: Summary, predicted: Outcome, is_lenient: bool) -> bool:
     return abs(predicted.gain) <= worthwhile + blur and predicted.step_cost <= still + blur
 
 
-def is_least_violation(now: Summary, predicted: Outcome) -> bool:
+def is_least_violation(now: Summary, predicted: Outcome, is_lenient: bool) -> bool:
     """The limits cannot be met, and no violation can shrink by half its tolerance."""
     can_get_within = predicted.violation <= OUTSIDE_PU < now.violation
-    return now.applied_round > 0 and predicted.relief < tol.UNMOVED_PU and not can_get_within
+    worthwhile = tol.UNMOVED_PU + is_lenient * tol.LENIENT_RELIEF * now.violation
+    return now.applied_round > 0 and predicted.relief < worthwhile and not can_get_within
 
 
 def unmeasurable_cost(now: Summary) -> float:
