@@ -30,12 +30,13 @@ def under_helics_run(out: Path) -> None:
 def killed_and_resumed(out: Path) -> None:
     command = ["voltfed", "run", "ieee123-day", "--out", out]
     command += [f"--set={key}={str(value).lower()}" for key, value in DAY.items()]
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as launcher:
+    log = out.with_suffix(".log")
+    with log.open("wb") as file, subprocess.Popen(command, stderr=file) as launcher:
         while not (out / "checkpoint.npz").exists():
             assert launcher.poll() is None, "it ended before its first checkpoint"
             time.sleep(0.02)
         psutil.Process(read_status(out, "rc1").pid).kill()
-        error = launcher.communicate(timeout=120)[1].decode(errors="replace")
+    error = log.read_text(errors="replace")
     assert launcher.returncode == 1 and "rc1" in error, error
     assert load_results(out).status == "failed"
     print(error.strip().splitlines()[-1])

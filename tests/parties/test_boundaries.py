@@ -60,7 +60,9 @@ def test_both_methods_publish_the_same_at_their_optimum(gradient):
         for table in ({}, paper)
     )
     for key in ("cc/rc1/duals", "rc1/boundary", "cc/rc2/duals", "rc2/boundary"):
-        values, expected = (list(each[key].values())[2:] for each in (ours, theirs))
+        values, expected = (
+            {name: x for name, x in each[key].items() if ":" in name} for each in (ours, theirs)
+        )
         assert values == approx(expected, rel=5e-3, abs=0.5), key
 
 

@@ -117,7 +117,7 @@ def test_stock_helics_run_fails_when_a_federate_is_killed(out):
     assert time.monotonic() - killed < 30  # the default of deadlines.silence
     assert status == 1
     assert "cc" in output and "killed" in output
-    assert_failed(out, "killed")
+    assert_failed(out, "cc was killed")
 
 
 @posix_only
@@ -235,3 +235,24 @@ def test_an_abort_after_the_work_is_done_is_a_failure(out, tmp_path, monkeypatch
     monkeypatch.setenv("VOLTFED_FORK", "0")
     with pytest.raises(RunError, match="rc1 was killed by signal 6"):
         federated("ieee13", out, {"regions.count": 1})
+
+
+def test_a_federate_that_joins_and_never_initializes_is_named(out):
+    deadlines = {"federation.deadlines": {"start": "4s", "wait": "1s"}}
+    with pytest.raises(RunError, match=r"^outsider has held .* up for more than 1 s"):
+        federated("ieee13", out, GRID_ALONE | deadlines | outsider(OUTSIDER + "time.sleep(200)"))
+    assert "terminate called" not in (out / "grid.log").read_text()
+
+
+def test_waiting_for_the_wall_clock_is_no_fault(out):
+    paced = {"time": {"duration": "2.5s", "step": "2.5s"}, "federation.real_time": True}
+    deadlines = {"federation.deadlines.wait": "0.5s", "control.period": "2.5s"}
+    federated("ieee13", out, GRID_ALONE | paced | deadlines)
+    assert read_summary(out)["status"] == "completed"
+
+
+def test_a_busy_port_of_a_tcp_core_is_named_at_once(out):
+    with free_block("127.0.0.1", 16) as port, socket.create_server(("127.0.0.1", port + 2)):
+        table = {"federation": {"port": port, "core": "tcp"}}
+        with pytest.raises(RunError, match=f"port {port + 2} on 127.0.0.1 is in use"):
+            federated("ieee13", out, GRID_ALONE | table)

@@ -106,3 +106,11 @@ def test_slots_that_lengthen_a_delay_are_not_passed_over_in_silence():
         {"links": {"outside_delay": "60ms", "exchanges": 8}, "federation.transport": "endpoints"},
     ).notes
     assert any("a delay of 60 ms acts as 166.7 ms" in note for note in notes)
+
+
+def test_delays_that_add_up_get_the_slots_of_their_sum():
+    twice, once = (
+        study_of("ieee13", {"links.faults": faults}).controllers[0].timing
+        for faults in ([{"delay": "30ms"}] * 2, [{"delay": "60ms"}])
+    )
+    assert twice == once != study_of("ieee13", {"links.filter_delay": "30ms"}).controllers[0].timing

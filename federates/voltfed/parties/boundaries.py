@@ -36,5 +36,7 @@ class Boundaries:
         if self._own and measurement:
             v_pu, flows_kva = measurement.v_pu[self._root], measurement.flows_kva[self._root]
             measured = abs(v_pu), np.angle(v_pu, deg=True), flows_kva.real, flows_kva.imag
-            tables[self._own.key] = np.column_stack([*measured, self._sums])
+            tables[self._own.key] = np.append(
+                measurement.round, np.column_stack([*measured, self._sums])
+            )
         return {key: Values(round, table).encode(now_ns) for key, table in tables.items()}

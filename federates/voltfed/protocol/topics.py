@@ -155,7 +155,8 @@ def boundary(region: Area) -> Topic:
     return Topic(
         f"{region.name}/boundary", region.name, None, "",
         "the root's voltage, its flow from upstream in kW and kvar, and the weighted sums of duals",
-        _Layout((), (root, BOUNDARY_FIELDS)), optional=True, lines=region.root_lines,
+        _Layout(["measured_round"], (root, BOUNDARY_FIELDS)), optional=True,
+        lines=region.root_lines,
     )  # fmt: skip
 
 

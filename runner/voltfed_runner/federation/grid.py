@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+from voltfed.errors import InputError
 from voltfed.parties.records import RoundRecord
 from voltfed.process.running import Process
 from voltfed.protocol.topics import ITERATIONS
@@ -23,7 +24,10 @@ def run_grid(process: Process, watchdog: Watchdog, study: Study | None = None) -
     out, resume = process.folder.parent, process.config.resume
     scenario, stored = read_inputs(process.folder, process.local)
     if not resume:
-        require_no_result(out)
+        try:
+            require_no_result(out)
+        except InputError as error:
+            raise InputError(f"{error}; those are options of `voltfed build`") from None
     federate = process.join(watchdog)
     checkpoint = load_checkpoint(out, stored) if resume else None
     writer = _ReportingWriter(out, scenario, stored, resume=resume)

@@ -1,10 +1,12 @@
 """Start a federation's processes, watch them, and leave none behind."""
 
+import math
 import os
 import shlex
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -37,6 +39,7 @@ OnDelay = Callable[[str], None]
 """Takes a line that says whom the run is waiting for."""
 
 _LOG_TAIL_BYTES = 1 << 16
+_STRAGGLING_S = 4.0
 
 
 def launch(
@@ -70,6 +73,7 @@ class _Launcher(Supervisor):
         self._forks = can_fork()
         self._progress: list[Any] = []
         self._delays: dict[str, str] = {}
+        self._done_at = 0.0
 
     def run(self) -> None:
         with closing(self.own), interruptions() as interrupted:
@@ -138,6 +142,16 @@ class _Launcher(Supervisor):
             if self._on_delay and status.delay != self._delays.get(label, ""):
                 self._delays[label] = status.delay
                 self._on_delay(status.delay)
+        if self._on_delay and all(self.roster.phase(k).is_final for k in self.roster.labels):
+            self._tell_of_stragglers(self._on_delay)
+
+    def _tell_of_stragglers(self, on_delay: OnDelay) -> None:
+        """voltfed's own processes are done. A user's program may take its time, as to save."""
+        self._done_at = self._done_at or time.monotonic()
+        left = [label for label in self.awaited if label not in self.exits()]
+        if left and time.monotonic() - self._done_at > _STRAGGLING_S:
+            on_delay(f"waiting for {', '.join(left)} to exit")
+            self._done_at = math.inf
 
     def exits(self) -> Exits:
         codes = {label: process.poll() for label, process in self._processes.items()}
@@ -177,6 +191,9 @@ class _Launcher(Supervisor):
         how = f"ended with status {code}" if code else "ended before it was done"
         if code < 0:
             how = f"was killed by signal {-code} ({signal.strsignal(-code)})"
+        if "Timeout (" in self._log_tail(label):  # The watchdog's last resort.
+            overdue = "was stuck or suspended for longer than federation.deadlines.work"
+            return f"{name} {overdue}; {self._log(label)} shows where"
         last = self._log_tail(label).strip().rpartition("\n")[2].strip()[:300]
         return f"{name} {how}; {self._log(label)} ends: {last}" if last else f"{name} {how}"
 

@@ -36,8 +36,10 @@ def run_monitor(root: Path, config: Config) -> None:
         if message is None:
             return monitor.own.update(state=Phase.DONE)
         monitor.own.update(state=Phase.FAILED, message=message)
-        # With no delay, as `helics run` kills this process a second after any other has failed.
-        # A grid that is still alive holds its folder, and marks it itself.
+        # At once, as `helics run` kills this process a second after any other has failed.
+        monitor.roster.mark_failed(message, claimed=False)
+        # A grid that is still alive holds its folder. This process's exit would get it killed.
+        monitor.roster.wait_for_grids(SALVAGE_S)
         monitor.roster.mark_failed(message, claimed=False)
     raise RunError(message)
 

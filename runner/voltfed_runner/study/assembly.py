@@ -24,10 +24,11 @@ from voltfed.plant.vehicles import Vehicles
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import links, selection
+from voltfed_runner.study import selection
 from voltfed_runner.study.foresight import foresight_of
 from voltfed_runner.study.hierarchy import Hierarchy
 from voltfed_runner.study.inputs import digest_inputs, require_unchanged
+from voltfed_runner.study.links import ControlLinks
 from voltfed_runner.study.model import open_circuit
 from voltfed_runner.study.problem import schedule_of
 from voltfed_runner.study.problems import Problems
@@ -65,7 +66,8 @@ class Study:
         )
         self._metered |= np.isin(feeder.node_bus, self.roots) | (feeder.source_amps != 0)
         parents = self.bus_area[circuit.tree.parent[self.roots]].tolist()
-        self._faults = links.faults_of(scenario, parents, problems)
+        self._links = ControlLinks(scenario, parents)
+        self._faults = self._links.faults(problems)
         self.signals = select_signals(scenario, circuit, problems)
         ratings = circuit.ratings
         q_per_p = (ratings.kvar / np.where(ratings.kw, ratings.kw, np.inf)).tolist()
@@ -158,7 +160,7 @@ class Study:
             rest = f" (and {more} more: see `voltfed inspect`)" if more else ""
             notes.append(f"The gradient is approximate for {circuit.unmodelled[0]}{rest}.")
         notes += [*profile_notes(self._profiles, circuit.names), *self._planning_notes]
-        notes += links.timing_notes(scenario)
+        notes += self._links.notes
         return [*notes, *circuit.notices, *self._overridden, *self.hierarchy.notes]
 
     def grid(self, observer: Observer, only_step: int | None = None) -> Grid:
@@ -167,7 +169,7 @@ class Study:
         steps = scenario.time.steps if scenario.time and only_step is None else 1
         seed, noise_pu = scenario.links.seed, scenario.meters.noise_pu
         settings = GridSettings(
-            timing=links.timing_of(scenario),
+            timing=self._links.timing,
             steps=steps,
             max_rounds=self.max_rounds,
             checkpoint_steps=scenario.output.checkpoint_steps,

@@ -16,7 +16,8 @@ from voltfed.plant.plant import Plant
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.protocol.party import LinkFault
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import links, tuning
+from voltfed_runner.study import tuning
+from voltfed_runner.study.links import ControlLinks
 from voltfed_runner.study.problem import ProblemMaker
 from voltfed_runner.study.problems import Problems
 
@@ -52,7 +53,8 @@ class Hierarchy:
         typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
         self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
-        lag = links.lag_rounds(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
+        links = ControlLinks(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
+        lag, self._timing = links.lag_rounds, links.timing
         self.max_rounds = tuning.max_rounds_of(scenario, lag, bool(plant.stepped))
         self.settings = tuning.settings_of(scenario, feeder, lag)
 
@@ -104,7 +106,7 @@ class Hierarchy:
                 area=area,
                 fleet=self._fleet.select(share.devices),
                 settings=self.settings,
-                timing=links.timing_of(self._scenario),
+                timing=self._timing,
                 stiffness=stiffness[share.monitors],
                 faults=faults,
                 seed=self._scenario.links.seed,

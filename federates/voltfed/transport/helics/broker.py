@@ -7,7 +7,7 @@ from helics import lib
 from voltfed.errors import RunError
 from voltfed.phases import Phase
 from voltfed.transport.helics.lookout import Latecomers, Lookout
-from voltfed.transport.helics.network import LISTENER, can_listen
+from voltfed.transport.helics.network import LISTENER
 from voltfed.transport.helics.node import Node, RemoteError, new_error, text
 from voltfed.transport.helics.watchdog import Watchdog
 
@@ -24,11 +24,7 @@ def run_broker(watchdog: Watchdog, expected: Sequence[str], unnamed: int) -> Non
     cores = len(expected) + unnamed
     network.check_interface()
     for port in network.broker_ports(cores):
-        if not can_listen(network.interface, port):
-            raise RunError(
-                f"port {port} on {network.interface} is in use; "
-                "choose another federation.port, or leave it out to get a free one"
-            )
+        network.check_port(port)
     error = new_error()
     options = f"--federates={count} {network.broker_options()} {network.watchdog_options()}"
     # Not --globaltime: in 3.6.1 a 16-bit counter stalls it within 32,768 grants.

@@ -60,6 +60,8 @@ class Federate:
         watchdog.enter(Phase.JOINING)
         watchdog.network.check_interface()
         network = watchdog.network.with_own_port()
+        if network.own_port:
+            network.check_port(network.own_port)
         names = [watchdog.name, watchdog.name + LISTENER][: 1 + listener]
         options = f"--federates={len(names)} {network.core_options()} {network.watchdog_options()}"
         info = lib.helicsCreateFederateInfo()
@@ -119,7 +121,7 @@ class Federate:
             extension.register(self._wrapped, placement.prefix)
         needs = ports.needs()
         peers = None if parties[0].name == GRID else needs
-        lookout = Lookout(watchdog.name, network, self._node, peers)
+        lookout = self._lookout = Lookout(watchdog.name, network, self._node, peers)
         self._meet(replace(lookout, latecomers=partial(self._latecomers, needs)))
 
         watchdog.enter(Phase.INITIALIZING, lookout)
@@ -146,8 +148,10 @@ class Federate:
         for handle in listeners:  # neither gets in before both have asked
             lib.helicsFederateEnterInitializingModeAsync(handle, self._error)
         lib.helicsFederateEnterInitializingMode(own, self._error)
+        later = new_error()  # A call that is given an error does nothing, and this one must end.
         for handle in listeners:
-            lib.helicsFederateEnterInitializingModeComplete(handle, self._error)
+            lib.helicsFederateEnterInitializingModeComplete(handle, later)
+        self._error = self._error if self._error.error_code else later
         self._check()
 
     def _latecomers(self, needs: dict[str, list[str]]) -> Latecomers:
@@ -181,7 +185,7 @@ class Federate:
 
     def _sleep_until(self, moment: float) -> None:
         """Ends early with the federation; the next request for time then says why."""
-        self._watchdog.waiting()
+        self._watchdog.waiting(replace(self._lookout, is_asleep=True))
         while (left_s := moment - time.monotonic()) > 0 and self._node.connected:
             self._watchdog.check()
             time.sleep(min(left_s, 0.1))

@@ -34,26 +34,44 @@ class Lookout:
     """The federates to check on. With None it checks on all, and also finds whom it waits for."""
     latecomers: Callable[[], Latecomers] | None = None
     """Given while some federate may still be to come."""
+    is_asleep: bool = False
+    """The process waits for the wall clock, and not for another."""
 
     def look(self, waited_s: float, since_start_s: float) -> Finding:
         """It can take as long as the deadline for silence."""
         if fault := self._silent():
             return Finding(fault)
-        network, is_overdue = self.network, since_start_s > self.network.start_s
+        is_overdue = since_start_s > self.network.start_s
         if self.latecomers is not None and (is_overdue or self.peers is None):
             late = self.latecomers()
             if is_overdue and late.names:
                 return Finding(late.complaint)
-            return Finding(delay=_waiting_for(late.names, "join", waited_s))
-        if self.peers is not None:
+            if late.names:
+                return Finding(delay=_waiting_for(late.names, "join", waited_s))
+        if self.peers is not None or self.is_asleep:
             return Finding()
-        holding = self._holding()
-        if network.wait_s and waited_s > network.wait_s:
-            return Finding(
-                f"{', '.join(holding) or 'a federate'} has held {self.name} up for more "
-                f"than {network.wait_s:g} s (federation.deadlines.wait)"
+        if self.latecomers is None:
+            return self._held_up_by(self._holding(), "advance", waited_s)
+        # While the others load their data, it is the deadline for starting that counts.
+        unready = self._unready()
+        found = self._held_up_by(unready, "initialize", waited_s)
+        return found if unready and is_overdue else Finding(delay=found.delay)
+
+    def _held_up_by(self, names: list[str], task: str, waited_s: float) -> Finding:
+        wait_s, fault = self.network.wait_s, None
+        if wait_s and waited_s > wait_s:
+            fault = (
+                f"{', '.join(names) or 'a federate'} has held {self.name} up for more "
+                f"than {wait_s:g} s (federation.deadlines.wait)"
             )
-        return Finding(delay=_waiting_for(holding, "advance", waited_s))
+        return Finding(fault, _waiting_for(names, task, waited_s))
+
+    def _unready(self) -> list[str]:
+        """The federates that have joined, and have not asked for initializing mode."""
+        patience_s = self.network.silence_s
+        federates = self.node.federates(patience_s) or {}
+        present = (name for name in federates if federates[name] and not name.endswith(LISTENER))
+        return [name for name in present if self.node.ask(name, "isinit", patience_s) is False]
 
     def _silent(self) -> str | None:
         node, patience_s = self.node, self.network.silence_s

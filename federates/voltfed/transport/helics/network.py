@@ -120,6 +120,13 @@ class Network:
         if not self.fits(size):
             raise RunError(f"{what} has {size:,} bytes, too many for a tcp core; use zmq")
 
+    def check_port(self, port: int) -> None:
+        if not can_listen(self.interface, port):
+            raise RunError(
+                f"port {port} on {self.interface} is in use; "
+                "choose another federation.port, or leave it out to get a free one"
+            )
+
     def check_interface(self) -> None:
         if not can_listen(self.interface, 0):
             raise InputError(

@@ -273,5 +273,12 @@ def exit_at_once(status: int) -> NoReturn:
 def _in_background(look: Callable[[], Finding]) -> Future[Finding]:
     """In a daemon thread, as an executor's would keep the process from ending."""
     future: Future[Finding] = Future()
-    threading.Thread(target=lambda: future.set_result(look()), daemon=True).start()
+
+    def run() -> None:
+        try:
+            future.set_result(look())
+        except Exception:  # An answer that makes no sense. The next look may fare better.
+            future.set_result(Finding())
+
+    threading.Thread(target=run, daemon=True).start()
     return future
