@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import pydantic
 import pytest
 
 from cli_support import NO_REPORT, contents, run_here, voltfed
@@ -143,6 +144,10 @@ def test_compare(earlier, tmp_path):
     assert any(line.split()[-2:] == ["newton", "none"] for line in outcome.out.splitlines())
 
 
+@pytest.mark.skipif(
+    tuple(map(int, pydantic.VERSION.split(".")[:2])) < (2, 11),
+    reason="an older pydantic words the same schema otherwise",
+)
 def test_the_published_schema_is_current():
     published = json.loads((ROOT / "docs/scenario.schema.json").read_text(encoding="utf-8"))
     advice = "run: voltfed schema > docs/scenario.schema.json"

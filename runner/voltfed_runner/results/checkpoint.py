@@ -165,7 +165,7 @@ def _with_defaults(data: Any, model: type[BaseModel] | None) -> Any:
         if key in data:
             filled[key] = _with_defaults(data[key], table_of(field.annotation))
         elif not field.is_required():
-            default = field.get_default(call_default_factory=True, validated_data=data)
+            default = field.get_default(call_default_factory=True)
             filled[key] = json_data(TypeAdapter(Any).dump_python(default, mode="json"))
     return filled
 
