@@ -15,7 +15,7 @@ from voltfed.errors import VoltfedError
 
 RATIOS = (
     *("ipopt", "convergence", "distopf", "day_ahead", "scaling", "reading", "regions"),
-    *("startup", "kernel_cache", "long_run", "controllers", "rounds"),
+    *("startup", "long_run", "controllers", "rounds"),
 )
 """Modules with a ``measure(quick) -> Outcome``. They run by default."""
 SCRIPTS = (

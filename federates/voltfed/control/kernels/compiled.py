@@ -1,17 +1,13 @@
-"""The kernels as machine code, compiled once for each machine and kept in the user's cache.
-
-Numba compiles them. Loading Numba takes most of a second and 100 MB in every process, even with its
-own cache, so the object code is stored and later loaded by llvmlite alone.
-"""
+"""The kernels as machine code. Numba compiles them once for each machine, and keeps the code."""
 
 import ctypes
 import hashlib
 import inspect
 import os
-from collections.abc import Callable
-from contextlib import suppress
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +24,7 @@ KERNELS: tuple[Callable[..., int], ...] = (
     *(discs.linearise_discs, discs.step_discs),
 )
 """In their machine code each array is a bare pointer. So they only index: no slices, no lengths."""
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 
 
@@ -43,115 +40,54 @@ def warm_up() -> None:
 
 def compiled(kernel: Callable[..., int]) -> Callable[..., int]:
     """One of `KERNELS`. It takes the `address` of each array."""
-    return _load()[1][kernel.__name__]
-
-
-def _types(kernel: Callable[..., int]) -> list[Any]:
-    return [part.annotation for part in inspect.signature(kernel).parameters.values()]
+    return _load()[kernel][1]
 
 
 @cache
-def _load() -> tuple[Any, dict[str, Callable[..., int]]]:
-    """The engine that owns the code, and each kernel by name."""
-    from llvmlite import binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(cpu, features, opt=3, jit=True)
-    sources = [
-        Path(str(file)).read_bytes()
-        for file in (sparse.__file__, inequalities.__file__, discs.__file__, __file__)
-    ]
-    identity = repr((sources, cpu, features, machine.triple, llvm.llvm_version_info, _numba()))
-    path = cache_dir() / f"kernels-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
-    code = _read(path) or _write(path, _compile(llvm, machine))
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    functions: dict[str, Callable[..., int]] = {}
-    for kernel in KERNELS:
-        arguments = [_C_TYPES.get(kind, ctypes.c_void_p) for kind in _types(kernel)]
-        entry = engine.get_function_address(f"voltfed_{kernel.__name__}")
-        functions[kernel.__name__] = ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(entry)
-    return engine, functions
-
-
-def _numba() -> tuple[object, ...]:
-    """Numba's version and its settings, wherever it takes them from, without loading it."""
-    variables = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    file = Path(".numba_config.yaml")
-    return metadata.version("numba"), variables, file.read_bytes() if file.is_file() else None
-
-
-def _compile(llvm: Any, machine: Any) -> bytes:
-    """Even with NUMBA_DISABLE_JIT, since the kernels cannot run as Python on bare addresses."""
-    import numba
-
-    was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False  # type: ignore[attr-defined]
-    try:
-        return machine.emit_object(_self_contained(llvm, _linked_kernels(llvm)))
-    finally:
-        numba.config.DISABLE_JIT = was_disabled  # type: ignore[attr-defined]
-
-
-def _linked_kernels(llvm: Any) -> Any:
+def _load() -> dict[Callable[..., int], tuple[Any, Callable[..., int]]]:
+    """For each kernel, Numba's object that owns its code, and the function that calls it."""
     import numba.extending
 
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
     for helper in (*inequalities.HELPERS, *discs.HELPERS):
-        numba.extending.register_jitable(forceinline=True, **options)(helper)
-    whole = llvm.parse_assembly("")
-    types = {
-        int: numba.int64,
-        float: numba.float64,
-        Ints: numba.types.CPointer(numba.int64),
-        Floats: numba.types.CPointer(numba.float64),
-    }
-    for kernel in KERNELS:
-        signature = numba.int64(*(types[kind] for kind in _types(kernel)))
-        function = numba.cfunc(signature, **options)(kernel)
-        module = llvm.parse_assembly(function.inspect_llvm())
-        module.get_function(function.native_name).name = f"voltfed_{kernel.__name__}"
-        whole.link_in(module)
-    return whole
+        numba.extending.register_jitable(forceinline=True, **_OPTIONS)(helper)
+    folder = _cache_folder()
+    with _configured(numba.config, CACHE_DIR=str(folder), DISABLE_JIT=False):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            return {kernel: _compile(kernel, is_kept=True) for kernel in KERNELS}
+        except Exception:  # The cache is damaged, or cannot be written.
+            shutil.rmtree(folder, ignore_errors=True)
+            return {kernel: _compile(kernel, is_kept=False) for kernel in KERNELS}
 
 
-def _self_contained(llvm: Any, module: Any) -> Any:
-    """The `module`, with stand-ins for all that it needs of Numba and of Python. It names those
-    only to report errors, and the kernels raise none."""
-    from llvmlite import ir
+def _compile(kernel: Callable[..., int], is_kept: bool) -> tuple[Any, Callable[..., int]]:
+    from numba import cfunc, types
 
-    stand_ins = ir.Module()
-    for variable in module.global_variables:
-        if variable.is_declaration:
-            ir.GlobalVariable(stand_ins, ir.IntType(64), variable.name).initializer = ir.IntType(
-                64
-            )(0)
-    for function in module.functions:
-        if function.is_declaration and function.name.lstrip("_").startswith(("numba", "NRT", "Py")):
-            stand_in = ir.Function(stand_ins, ir.FunctionType(ir.VoidType(), []), function.name)
-            ir.IRBuilder(stand_in.append_basic_block()).unreachable()
-    module.link_in(llvm.parse_assembly(str(stand_ins)))
-    return module
+    kinds = [part.annotation for part in inspect.signature(kernel).parameters.values()]
+    pointers = {Ints: types.CPointer(types.int64), Floats: types.CPointer(types.float64)}
+    known = {int: types.int64, float: types.float64, **pointers}
+    code = cfunc(types.int64(*map(known.get, kinds)), cache=is_kept, **_OPTIONS)(kernel)
+    arguments = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in kinds)
+    return code, ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(code.address)
 
 
-def _read(path: Path) -> bytes | None:
-    """The cached code, unless it is missing or damaged."""
-    with suppress(OSError):
-        content = path.read_bytes()
-        digest, code = content[:32], content[32:]
-        if hashlib.sha256(code).digest() == digest:
-            return code
-    return None
+def _cache_folder() -> Path:
+    """Numba's cache tells its versions and the processors apart. It does not notice its own
+    settings, such as NUMBA_OPT, nor a change to a helper in another file."""
+    files = [Path(str(module.__file__)) for module in (sparse, inequalities, discs)]
+    files += [Path(__file__), *Path().glob(".numba_config.yaml")]
+    variables = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    identity = repr((variables, [file.read_bytes() for file in files]))
+    return cache_dir() / f"kernels-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
 
 
-def _write(path: Path, code: bytes) -> bytes:
-    """Without a cache that can be written, each process compiles for itself."""
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(hashlib.sha256(code).digest() + code)
-        draft.replace(path)
-    return code
+@contextmanager
+def _configured(config: Any, **settings: object) -> Iterator[None]:
+    """For the block alone, as the user's program may use Numba too. The compiler cannot be turned
+    off, since the kernels cannot run as Python on bare addresses."""
+    before = {name: getattr(config, name) for name in settings}
+    vars(config).update(settings)
+    try:
+        yield
+    finally:
+        vars(config).update(before)
