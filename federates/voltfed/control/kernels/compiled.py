@@ -64,9 +64,12 @@ def _compile(kernel: Callable[..., int], is_kept: bool) -> tuple[Any, Callable[.
     from numba import cfunc, types
 
     kinds = [part.annotation for part in inspect.signature(kernel).parameters.values()]
-    pointers = {Ints: types.CPointer(types.int64), Floats: types.CPointer(types.float64)}
+    pointers: dict[Any, Any] = {
+        Ints: types.CPointer(types.int64),
+        Floats: types.CPointer(types.float64),
+    }
     known = {int: types.int64, float: types.float64, **pointers}
-    code = cfunc(types.int64(*map(known.get, kinds)), cache=is_kept, **_OPTIONS)(kernel)
+    code: Any = cfunc(types.int64(*map(known.get, kinds)), cache=is_kept, **_OPTIONS)(kernel)
     arguments = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in kinds)
     return code, ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(code.address)
 
