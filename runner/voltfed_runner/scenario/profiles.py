@@ -120,7 +120,7 @@ class Profile(SeriesFile):
     channel_column: Name | None = None
     """The column that names each row's channel, such as import or export, if that is not found."""
 
-    meters: Path | dict[Name, Name] | None = None
+    meters: dict[Name, Name] | Path | None = None  # Pydantic 2.7 would write a table as a path.
     """The element of each meter: a file with a column of each, or a table such as
     { 1001 = "load.mill" }. Several meters on one element add up."""
 

@@ -112,7 +112,7 @@ def test_an_impossible_limit_ends_no_worse_than_no_control(limit, left):
     log, none = (simulate("ieee13", control__method=m, **options) for m in ("newton", "none"))
     assert log.status == "infeasible"
     assert len(log.rounds) <= 8
-    assert 0 < worst(log) <= left * worst(none) * (1 + 1e-6)
+    assert 0 < worst(log) <= left * worst(none) * (1 + 1e-3)  # A limit's own tolerance.
 
 
 RIPPLE = {

@@ -5,6 +5,7 @@ Those of the planner's own loop are in test_planner.py.
 
 from collections.abc import Callable
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,22 @@ from voltfed.control.optimiser import tolerances as tol
 from voltfed.control.optimiser.area import AreaModel
 from voltfed.control.optimiser.elastic import ElasticLimits
 from voltfed.control.optimiser.horizon import Horizon
-from voltfed.control.optimiser.messages import Action, Progress
+from voltfed.control.optimiser.messages import (
+    Action,
+    Outcome,
+    Progress,
+    Request,
+    Setup,
+    Step,
+    Summary,
+    TrackOrder,
+)
 from voltfed.control.optimiser.period import Period
+from voltfed.control.optimiser.planner import Planner
 from voltfed.control.optimiser.planning_site import PlanningSite
-from voltfed.control.optimiser.tracker import Tracker, _Task
+from voltfed.control.optimiser.tracker import Tracker
 from voltfed.control.optimiser.tracking_site import TrackingSite
+from voltfed.control.settings import Settings
 from voltfed.errors import RunError
 from voltfed.plant.positions import Positions
 from voltfed.verdict import Verdict
@@ -142,10 +154,6 @@ SAFEGUARDS = {
     "be patient": Safeguard(
         (Tracker, "_is_patient", gives(False)), draw(51), jittery(51), takes_at_most(rounds=100)
     ),
-    "keep still until the verdict": Safeguard(
-        (_Task, "awaits_verdict", property(gives(False), gives(None))),
-        draw(83), jittery(83), takes_at_most(rounds=60),
-    ),
     "relax what does not answer": Safeguard(
         (verdicts, "spends_in_vain", gives(False)),
         "ieee13", {"feeder__source_pu": 1.052}, costs_at_most(4000),
@@ -158,16 +166,8 @@ SAFEGUARDS = {
     "raise the barrier with the news": Safeguard(
         (barrier, "warm_gap", gives(0.0)), draw(49), {}, takes_at_most(steps=36)
     ),
-    "damp": Safeguard(
-        (barrier, "damped", lambda setup, *_: setup), draw(133), {}, takes_at_most(rounds=10)
-    ),
     "drop an old damping": Safeguard(
         (barrier, "is_overdamped", gives(False)), FARM, ONLY_KW | LATE, costs_at_most(3.28e8)
-    ),
-    "heed clipped duals": Safeguard((tol, "DUAL_RESIDUAL", np.inf), draw(155), {}, has_verdicts),
-    "stop at rounding": Safeguard(
-        (barrier, "has_met_rounding", gives(False)),
-        draw(212), {"regions__count": 0}, lambda log: iterations(log)[:, 2].max() < 1e30,
     ),
     "shrink the trust region": Safeguard(
         (search, "_gains_under_half", gives(False)), LOOP, TAPS, costs_at_most(872_000)
@@ -225,10 +225,38 @@ def test_a_programme_that_is_never_solved_is_sent_even_so(monkeypatch):
     assert log.violations[-1] < 1e-4
 
 
-def test_a_small_gap_does_not_hide_a_limit_that_has_been_overrun():
-    small, accuracy = Progress(pairs=9, gap=1e-9, took_step=True), barrier.Accuracy(1e-6, 1.0)
-    assert barrier.is_solved(small, accuracy)
-    assert not barrier.is_solved(small._replace(infeasibility=1e-3), accuracy)
+# Whether a whole run needs the next four turns on its rounding errors, so they are tested alone.
+
+ACCURACY, SMALL = barrier.Accuracy(1e-6, 1.0), Progress(pairs=9, gap=1e-9, took_step=True)
+
+
+@pytest.mark.parametrize("clip", [{"infeasibility": 1e-3}, {"dual_residual": 1.0}], ids=str)
+def test_a_small_gap_does_not_hide_a_clip(clip):
+    assert barrier.is_solved(SMALL, ACCURACY)
+    assert not barrier.is_solved(SMALL._replace(**clip), ACCURACY)
+
+
+def test_a_gap_that_shoots_up_from_the_last_digits_of_a_penalty_ends_the_solve():
+    relapse = SMALL._replace(gap=10.0, residual=1e4, penalty=1e9)
+    assert barrier.is_solved(relapse, ACCURACY, least_gap=3.0)
+    assert not barrier.is_solved(relapse._replace(penalty=1e6), ACCURACY, least_gap=3.0)
+
+
+def test_the_damping_is_the_curvature_that_was_measured_up_to_the_highest_price():
+    now = Summary(model_error=6.0, model_step=2.0)
+    dampings = [barrier.damped(Setup(), now, Outcome(nodal_price=x)).damping for x in (5.0, 1.0)]
+    assert dampings == [3.0, 1.0]
+
+
+def test_devices_that_have_settled_keep_still_until_the_verdict():
+    settings = Settings(lag_rounds=3.0)
+    own = SimpleNamespace(request=Request(Setup(), TrackOrder()), is_last=False)
+    tracker, step = Tracker(own, settings, Planner(settings)), Step(1.0, 0.1)
+    tracker._now = Summary(round=5, violation=0.1, unconfirmed=True)
+    assert tracker._iterate(step).order.action == Action.MOVE
+    with pytest.raises(StopIteration):
+        next(tracker._conclude(step))
+    assert tracker._iterate(step).order.action == Action.NONE
 
 
 @pytest.mark.parametrize("gives_up", [True, False])
