@@ -163,9 +163,6 @@ SAFEGUARDS = {
         (barrier, "needs_cold_start", lambda setup, _: not setup.start),
         "ieee13", GROWING, takes_at_most(rounds=6),
     ),
-    "raise the barrier with the news": Safeguard(
-        (barrier, "warm_gap", gives(0.0)), draw(49), {}, takes_at_most(steps=36)
-    ),
     "drop an old damping": Safeguard(
         (barrier, "is_overdamped", gives(False)), FARM, ONLY_KW | LATE, costs_at_most(3.28e8)
     ),
@@ -225,7 +222,7 @@ def test_a_programme_that_is_never_solved_is_sent_even_so(monkeypatch):
     assert log.violations[-1] < 1e-4
 
 
-# Whether a whole run needs the next four turns on its rounding errors, so they are tested alone.
+# Whether a whole run needs the next five turns on its rounding errors, so they are tested alone.
 
 ACCURACY, SMALL = barrier.Accuracy(1e-6, 1.0), Progress(pairs=9, gap=1e-9, took_step=True)
 
@@ -246,6 +243,18 @@ def test_the_damping_is_the_curvature_that_was_measured_up_to_the_highest_price(
     now = Summary(model_error=6.0, model_step=2.0)
     dampings = [barrier.damped(Setup(), now, Outcome(nodal_price=x)).damping for x in (5.0, 1.0)]
     assert dampings == [3.0, 1.0]
+
+
+def test_a_warm_start_raises_the_gap_with_the_violation_that_was_not_foreseen():
+    calm = Summary(round=2, cost_scale=100.0, range_kw=10.0, least_price=1.0)
+    last = Outcome(round=1)
+    gaps = [barrier.warm_gap(calm._replace(violation=v), SMALL, last) for v in (0, 0.002, 0.004)]
+    assert gaps[1] > 100 * gaps[0] > 0
+    assert gaps[2] == pytest.approx(4 * gaps[1])
+    foreseen = barrier.warm_gap(
+        calm._replace(violation=0.004), SMALL, last._replace(violation=0.004)
+    )
+    assert foreseen == gaps[0]
 
 
 def test_devices_that_have_settled_keep_still_until_the_verdict():
