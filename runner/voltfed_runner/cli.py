@@ -48,6 +48,14 @@ Controls = Annotated[
         help="What moves taps and capacitors: 'optimal' lets voltfed. Short for feeder.controls.",
     ),
 ]
+Preset = Annotated[
+    str | None,
+    typer.Option(
+        "--preset",
+        metavar="NAME",
+        help="'operator': use taps, capacitors and kvar first, and shed no load.",
+    ),
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's last checkpoint.")]
 
@@ -56,10 +64,13 @@ def _folder(out: Path | None, scenario: str) -> Path:
     return out or Path("out") / Path(scenario).stem
 
 
-def _overrides(assignments: list[str] | None, controls: str | None) -> dict[str, Any]:
+def _overrides(
+    assignments: list[str] | None, controls: str | None, preset: str | None
+) -> dict[str, Any]:
     from voltfed_runner.scenario.loading import parse_overrides
 
-    return parse_overrides(assignments or []) | ({"feeder.controls": controls} if controls else {})
+    flags = {"feeder.controls": controls, "preset": preset}
+    return parse_overrides(assignments or []) | {key: flag for key, flag in flags.items() if flag}
 
 
 def _show_version(wanted: bool) -> None:
@@ -92,6 +103,7 @@ def run(
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Show each iteration of the optimiser.")
     ] = False,
+    preset: Preset = None,
 ) -> None:
     """Run a scenario, and write its results and report."""
     from voltfed_runner.progress import ProgressLine
@@ -100,7 +112,7 @@ def run(
     with line.ticking():
         from voltfed_runner import api
 
-        overrides = _overrides(assignments, controls)
+        overrides = _overrides(assignments, controls, preset)
         mode = {"in_process": in_process, "resume": resume}
         system = api.prepare(scenario, folder, overrides, force=force, say=line.doing, **mode)
     for note in [*system.notes, *([] if in_process else _other_hosts(system, folder))]:
@@ -156,6 +168,7 @@ def build(
     controls: Controls = None,
     force: Force = False,
     resume: Resume = False,
+    preset: Preset = None,
 ) -> None:
     """Write runner.json and each federate's config, for `helics run`."""
     from voltfed_runner.progress import ProgressLine
@@ -164,7 +177,7 @@ def build(
     with line.ticking():
         from voltfed_runner import api
 
-        overrides = _overrides(assignments, controls)
+        overrides = _overrides(assignments, controls, preset)
         system = api.prepare(
             scenario, folder, overrides, force=force, resume=resume, say=line.doing
         )
@@ -201,12 +214,14 @@ def oedisi(
 
 
 @app.command()
-def inspect(scenario: Source, assignments: Set = None, controls: Controls = None) -> None:
+def inspect(
+    scenario: Source, assignments: Set = None, controls: Controls = None, preset: Preset = None
+) -> None:
     """Show a feeder's size, voltages, devices, regions and anything unsupported."""
     from voltfed_runner.inspection import inspect_scenario
     from voltfed_runner.scenario.loading import load_scenario
 
-    typer.echo(inspect_scenario(load_scenario(scenario, _overrides(assignments, controls))))
+    typer.echo(inspect_scenario(load_scenario(scenario, _overrides(assignments, controls, preset))))
 
 
 @app.command()
@@ -220,6 +235,24 @@ def init(
 
     write_template(feeder, out, force=force)
     typer.echo(f'Wrote {out}. Run it with: voltfed run "{out}"')
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="OUT", help="A result folder.")],
+    step: Annotated[
+        int | None, typer.Option("--step", help="The load step, from 0. [default: the last]")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", help="The file to write. [default: OUT/solution-STEP.dss]"),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write one load step as a script for plain OpenDSS, and check it there."""
+    from voltfed_runner.exporting import export_step
+
+    typer.echo(export_step(folder, step, out, force=force))
 
 
 @app.command()

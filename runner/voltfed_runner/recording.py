@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from voltfed.parties.records import StepRecord
-from voltfed_runner.explain import explain
+from voltfed_runner.explain import explain, worsened
 from voltfed_runner.report import write_report
 from voltfed_runner.results.reader import Results
 from voltfed_runner.results.totals import TOLERANCE_PU
@@ -38,8 +38,10 @@ class Recorder(ResultWriter):
                 self._worst = excess, record
 
     def present(self, summary: dict[str, Any]) -> None:
-        if self._output.explain and summary["status"] != "failed" and self._info.controlled:
-            summary |= self._explanation(summary)
+        if summary["status"] != "failed":
+            summary["worsened"] = worsened(self._local, self._info, self._totals.ledgers.branches)
+            if self._output.explain and self._info.controlled:
+                summary |= self._explanation(summary)
         if self._output.report:
             write_report(self._out, summary=summary)
 

@@ -64,7 +64,7 @@ def in_tree_order(feeder: Feeder) -> tuple[Feeder, Tree]:
                 cuttable[bus] = False
                 bus = parent[bus]
     tree = Tree(parent, end, cuttable, distance, tuple((a, b) for a, b in loops))
-    return _renumbered(feeder, np.array(order), bus_index), tree
+    return part_of(feeder, np.array(order)), tree
 
 
 def _depth_first(
@@ -84,7 +84,9 @@ def _depth_first(
     return order, above
 
 
-def _renumbered(feeder: Feeder, order: Ints, bus_index: Ints) -> Feeder:
+def part_of(feeder: Feeder, order: Ints) -> Feeder:
+    """The buses in `order`, with all that touches them."""
+    bus_index = renumbering(order, len(feeder.buses))
     node_bus = bus_index[feeder.node_bus]
     nodes = np.lexsort((feeder.node_number, node_bus))
     nodes = nodes[node_bus[nodes] >= 0]

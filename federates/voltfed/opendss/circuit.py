@@ -1,6 +1,7 @@
 """A running OpenDSS circuit, driven and read with arrays."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from voltfed.opendss.elements.whole import Elements
 from voltfed.opendss.extract import read_feeder, unmodelled
 from voltfed.opendss.notices import some_of
 from voltfed.opendss.solver import Solver
+from voltfed.opendss.stranded import StrandedLoads
 from voltfed.opendss.switchgear import Regulator, Switchgear, read_regulators
 
 
@@ -67,6 +69,7 @@ class Circuit:
                 self.capped[k] = own.volt_watt is not None and injections.names[k].startswith("pv")
         self.unsupplied_buses = sorted(set(whole.buses) - set(self.feeder.buses))
         self.solver = Solver(dss, self.feeder)
+        self.stranded = StrandedLoads(dss, whole, self.solver) if self.unsupplied_buses else None
         self.switchgear.watch(self.feeder.branches)
         if switches:
             self.solver.rebuild()
@@ -164,6 +167,15 @@ class Circuit:
         for k in elements:
             edits.activate(self.dss, self.names[k]).Enabled(online)
         self.solver.start_from(self.solver.voltages_pu(), renumber=True)
+
+    @contextmanager
+    def reconnected(self, elements: Sequence[int]) -> Iterator[None]:
+        """Inside, the engine can say what these would do: it is silent on what is disconnected."""
+        if elements:
+            self.connect(elements, True)
+        yield
+        if elements:
+            self.connect(elements, False)
 
     def begin_step(self, step: int) -> bool:
         """True if the power flow may differ from the last even where no nominal power does."""

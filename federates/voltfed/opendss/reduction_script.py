@@ -26,6 +26,12 @@ _TARGET = re.compile(
 )
 
 
+def saved_lines(dss: Any) -> list[str]:
+    """The commands that define the circuit, as the engine writes them: a line for each element."""
+    saved = dss.Circuit.Save("", _FLAGS).replace(" DebugTrace=Yes", "")
+    return [line for line in re.sub(r"\r?\n~", "", saved).splitlines() if not line.startswith("!")]
+
+
 def rewrite(
     dss: Any,
     without_elements: Set[str],
@@ -40,10 +46,7 @@ def rewrite(
     """
     script: list[str] = []
     orphans: list[str] = []
-    saved = dss.Circuit.Save("", _FLAGS).replace(" DebugTrace=Yes", "")
-    for line in re.sub(r"\r?\n~", "", saved).splitlines():  # a line for each element
-        if line.startswith("!"):
-            continue
+    for line in saved_lines(dss):
         if line == "MakeBusList":
             script += additions
         elif (bus := _BUS.match(line)) and bus[1].lower() in without_buses:

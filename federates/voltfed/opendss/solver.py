@@ -48,6 +48,8 @@ class Solver:
         self._good: Floats | None = None
         self._warm_start = WarmStart()
         self._place, self._size = np.zeros(0, np.int64), 0
+        self.numbering = 0
+        """Rises whenever the engine may have numbered its nodes anew."""
         dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), _ITERATIONS))
         self.allow_control_iterations(_CONTROL_ITERATIONS)
         self._find_nodes()
@@ -59,7 +61,7 @@ class Solver:
     def _find_nodes(self) -> None:
         place = {name.lower(): k + 1 for k, name in enumerate(self._dss.Circuit.YNodeOrder())}
         self._place = np.array([place.get(name, 0) for name in self._feeder.nodes])
-        self._size = len(place) + 1
+        self._size, self.numbering = len(place) + 1, self.numbering + 1
 
     def _solution(self) -> Floats:
         """The solver's own voltage array, ground first."""

@@ -1,6 +1,6 @@
 """Taps, capacitors and switches: operating them, and noticing when they move."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, product
 from typing import Any
@@ -12,6 +12,7 @@ from voltfed.errors import InputError
 from voltfed.network.feeder import Branch
 from voltfed.opendss import edits
 from voltfed.opendss.extract import read_yprim
+from voltfed.opendss.script_syntax import quoted
 from voltfed.opendss.voltage_bases import complete_bases
 
 TRANSFORMERS = ("transformer.", "autotrans.")
@@ -82,6 +83,8 @@ class Switchgear:
         # In the order of the first checkpoints, which end before the regulators that do not work.
         names = [*operated, *self._operates.values(), *(r.transformer for r in regulators)]
         self._names = list(dict.fromkeys([*names, *edits.enabled_elements(dss, "capacitor")]))
+        self.open_conductors: dict[str, list[bool]] = {}
+        """For each watched element with any open, but capacitors, which those are."""
         self._open: dict[str, list[bool]] = {}
         for name in operated:
             element = edits.activate(dss, name)
@@ -109,10 +112,6 @@ class Switchgear:
         for name, conductors in self._open.items():
             self._set_conductors(name, conductors)
 
-    def any_open(self) -> bool:
-        """Whether a switch or a protective device may have cut a part of the feeder off."""
-        return any(p[0] for name, p in self._positions.items() if not name.startswith("capacitor."))
-
     def _open_conductors(self) -> list[bool]:
         """Of the active element, terminal by terminal."""
         element = self._dss.CktElement
@@ -125,7 +124,13 @@ class Switchgear:
         for k, (was, wanted) in enumerate(zip(self._open_conductors(), conductors, strict=True)):
             if was != wanted:
                 (element.Open if wanted else element.Close)(k // width + 1, k % width + 1)
+        self._note_open(name, conductors)
         self._operated = True
+
+    def _note_open(self, name: str, conductors: Sequence[bool]) -> None:
+        self.open_conductors.pop(name, None)
+        if any(conductors) and not name.startswith("capacitor."):
+            self.open_conductors[name] = list(conductors)
 
     def switch(self, name: str, closed: bool) -> None:
         """Close every conductor, or open the first terminal's phases as OpenDSS's Open does."""
@@ -134,6 +139,7 @@ class Switchgear:
             self._set_conductors(name, [False] * element.NumTerminals() * element.NumConductors())
         else:
             element.Open(1, 0)
+            self._note_open(name, self._open_conductors())
         self._operated = True
 
     def check_tap(self, name: str, ratio: float) -> None:
@@ -190,6 +196,7 @@ class Switchgear:
                 continue
             self._positions[name], self._conductors[name], any_moved = now, conductors, True
             edits.activate(self._dss, name)
+            self._note_open(name, conductors)
             self.moved[name] = replace(base, y_siemens=read_yprim(self._dss) - base.y_siemens)
             if name.startswith("capacitor."):
                 self.capacitor_operations += 1
@@ -216,6 +223,23 @@ class Switchgear:
             if name in windings or name.startswith("capacitor.")
         }
 
+    def commands(self) -> Iterator[str]:
+        """Those that put every watched element where it was at the last `look`."""
+        for name, (_, *rest) in self._positions.items():
+            if rest:
+                key = "Taps" if name.startswith(TRANSFORMERS) else "States"
+                yield f"Edit {quoted(name)} {key}=[{' '.join(f'{x:.12g}' for x in rest)}]"
+            width = len(self._conductors[name]) // self.base[name].terminals
+            for k in (k for k, is_open in enumerate(self._conductors[name]) if is_open):
+                yield f"Open {quoted(name)} {k // width + 1} {k % width + 1}"
+
+    def range_commands(self) -> Iterator[str]:
+        """Those that give back the taps which `block` has taken from regulators."""
+        for own in (own for own in self.all_regulators if own.control in self._blocked):
+            steps = round((own.max_tap - own.min_tap) / own.tap_step)
+            taps = f"MinTap={own.min_tap:.12g} MaxTap={own.max_tap:.12g} NumTaps={steps}"
+            yield f"Edit {quoted(own.transformer)} Wdg={own.winding} {taps}"
+
     def under_own_control(self) -> set[str]:
         """The elements that the model's working controls operate."""
         operates = self._operates.items()
@@ -233,8 +257,12 @@ class Switchgear:
     def block(self, regulator: Regulator, up: bool, down: bool) -> None:
         """Stop a regulator's tap from moving up or down from where it is, or let it again."""
         tap = self._positions[regulator.transformer][regulator.winding]
+        self._set_range(
+            regulator, tap if down else regulator.min_tap, tap if up else regulator.max_tap
+        )
+
+    def _set_range(self, regulator: Regulator, low: float, high: float) -> None:
         full = regulator.min_tap, regulator.max_tap
-        low, high = tap if down else full[0], tap if up else full[1]
         if (low, high) == self._blocked.get(regulator.control, full):
             return
         self._blocked[regulator.control] = low, high
@@ -247,6 +275,31 @@ class Switchgear:
             self._dss, "edit", regulator.transformer, wdg=regulator.winding, mintap=repr(low),
             maxtap=repr(high), numtaps=round((high - low) / regulator.tap_step),
         )  # fmt: skip
+
+    def held_back(self, among: Sequence[Regulator]) -> list[Regulator]:
+        """After a power flow, those that would move their taps if they were not blocked.
+
+        The engine's controls take one more look at that power flow, and what these then ask for is
+        taken off its queue.
+        """
+        dss, asking = self._dss, []
+        if dss.Solution.ControlMode() < 0:  # They are all off.
+            return []
+        blocks = {own: self._blocked.get(own.control, (own.min_tap, own.max_tap)) for own in among}
+        with edits.matrix_kept(dss):
+            waiting = set(dss.CtrlQueue.Queue())
+            for own in among:
+                self._set_range(own, own.min_tap, own.max_tap)
+            dss.Solution.SampleControlDevices()
+            for row in (row.split(",") for row in set(dss.CtrlQueue.Queue()[1:]) - waiting):
+                for own in (r for r in among if r.control == f"regcontrol.{row[-1].strip()}"):
+                    dss.CtrlQueue.Delete(int(row[0]))
+                    dss.RegControls.Name(row[-1].strip())
+                    dss.RegControls.Reset()
+                    asking.append(own)
+            for own, taps in blocks.items():
+                self._set_range(own, *taps)
+        return [own for own in among if own in asking]
 
     def _unblock(self) -> None:
         for regulator, _ in self.regulators():

@@ -215,8 +215,9 @@ class Grid:
     def _close_step(self) -> None:
         if not self.solved:
             raise self._failure()
-        self.plant.end_step()
-        self._reporter.step(self._step, self._verdict)
+        if (blocking := self._blocking) and self._reporter.step_has_round:
+            blocking.review()
+        self._reporter.step(self._step, self._verdict, blocking.held_back if blocking else ())
 
     def _solve(self, time_ns: int) -> Packet:
         """One round. Returns the conditions, if they have changed."""

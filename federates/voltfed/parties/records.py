@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from voltfed.arrays import Bools, Checkpoint, Floats, Ints
+from voltfed.opendss.solution import Solution
 from voltfed.protocol.topics import ITERATION_FIELDS
 
 _NONE = np.zeros(0, np.int64)
@@ -80,6 +81,25 @@ class Regulator(NamedTuple):
     compensated: bool
 
 
+class Before(NamedTuple):
+    """The run's first power flow, which had no set-points."""
+
+    positions: Floats
+    loading: Floats
+
+
+class Scale(NamedTuple):
+    """How an operator counts the positions of a regulator or a capacitor."""
+
+    neutral: float
+    """The position that is number 0."""
+    step: float
+    steps: int
+    """From the lowest position to the highest."""
+    decided: bool
+    """The optimiser moves it, and not the model's own control."""
+
+
 class Departure(NamedTuple):
     """A vehicle leaves its charger."""
 
@@ -135,6 +155,12 @@ class RunInfo:
     branches: Branches = field(default_factory=Branches)
     stepped: Located = field(default_factory=Located)
     """The K regulators' transformers and capacitors."""
+    scales: tuple[Scale, ...] = ()
+    """(K,)"""
+    elements: tuple[str, ...] = ()
+    """The names of `Solution.powers`; none where the steps' records have no solution."""
+    sheds_by_default: bool = False
+    """Loads may be shed, though the scenario does not say by how much."""
     price_nodes: Located = field(default_factory=Located)
     """The N nodes that have prices; none where the method gives no prices."""
     cost_terms: tuple[str, ...] = ()
@@ -162,6 +188,8 @@ class RoundRecord:
     cost: float
     iterations: Floats = field(default_factory=lambda: _NO_ITERATIONS)
     """(I, 7) the optimiser's since the last record, with the columns `ITERATION_FIELDS`."""
+    duals: Floats | None = None
+    """(2, M) of the lower and the upper limits, as they came with this round's set-points."""
 
 
 @dataclass(frozen=True)
@@ -226,6 +254,17 @@ class StepRecord:
     """What the user should know of the run so far."""
     iterations: Floats = field(default_factory=lambda: _NO_ITERATIONS)
     """As in `RoundRecord`."""
+    unserved_kw: float = 0.0
+    """What the loads that have no supply would draw."""
+    dead: Bools | None = None
+    """(D,) the devices that have no supply."""
+    held_loads: tuple[int, float] = (0, 0.0)
+    """How many loads are constant power against their own models, and the kW that this adds."""
+    held_back: tuple[str, ...] = ()
+    """The regulators that have been blocked from a move so far."""
+    before: Before | None = None
+    """In the run's first step."""
+    solution: Solution | None = None
 
 
 class Observer(Protocol):

@@ -15,7 +15,7 @@ from voltfed.network.outlook import Orders
 from voltfed.parties.answers import Answers
 from voltfed.parties.assessment import Assessor
 from voltfed.parties.flows import Flows, Network
-from voltfed.parties.records import Departure, Observer, RoundRecord, RunInfo, StepRecord
+from voltfed.parties.records import Before, Departure, Observer, RoundRecord, RunInfo, StepRecord
 from voltfed.plant.plant import Plant
 from voltfed.protocol.messages import Values
 from voltfed.protocol.party import Packet
@@ -74,6 +74,7 @@ class Reporter:
         self._status, self._any_infeasible = "max_rounds", False
         self.rounds = self._rounds_before = 0
         self._iterations: list[float] = []
+        self._before: Before | None = None
 
     @property
     def step_has_round(self) -> bool:
@@ -125,9 +126,17 @@ class Reporter:
             cost += sum(self._own_costs.values())
         if solved and self._info.priced:
             cost += self._network_cost(plant.v_pu, plant.circuit.head_kva())
+        if solved and not self.rounds:
+            loading, *_ = self._flows.loading(self._flows.network(), plant.v_pu)
+            self._before = Before(self._all_positions(), loading)
         self.rounds += 1
         time_s, iterations = time_ns / NS_PER_S, self._take_iterations()
-        self._observer.round(RoundRecord(self.rounds, step, time_s, v_pu, float(cost), iterations))
+        duals = self.duals.copy()
+        record = RoundRecord(self.rounds, step, time_s, v_pu, float(cost), iterations, duals)
+        self._observer.round(record)
+
+    def _all_positions(self) -> Floats:
+        return np.array(list(self._plant.all_positions().values()), float)
 
     def _wear(self) -> float:
         if "wear" not in self._info.cost_terms:
@@ -142,8 +151,12 @@ class Reporter:
             )
         return orders.energy_price * head_kva.real + orders.loss_price * losses_kw
 
-    def step(self, step: int, verdict: Verdict) -> None:
+    def step(self, step: int, verdict: Verdict, held_back: Sequence[str] = ()) -> None:
+        """End the plant's load step, and report it."""
         plant, info = self._plant, self._info
+        solution = plant.solution() if info.elements else None
+        unserved_kw = plant.unserved_kw()
+        plant.end_step()
         switchgear, head_kva = plant.circuit.switchgear, plant.circuit.head_kva()
         self._status = _STATUS.get(verdict, "max_rounds")
         self._any_infeasible |= verdict == Verdict.INFEASIBLE
@@ -152,6 +165,8 @@ class Reporter:
         self._peak_kw = max(self._peak_kw, head_kva.real)
         planned = self._answers.read(step)
         left = plant.vehicles.take_departures() if plant.vehicles else ()
+        is_dead = np.isnan(self._v_pu)
+        prices = np.where(is_dead[:, None], np.nan, self._answers.prices)
         record = StepRecord(
             step=step,
             time_s=step * plant.step_ns / NS_PER_S,
@@ -166,21 +181,27 @@ class Reporter:
             asked=self._asked,
             measured=self._at_terminals,
             bounds=self._bounds,
-            dual_lower=self.duals[0].copy(),
-            dual_upper=self.duals[1].copy(),
+            dual_lower=self.duals[0] * ~is_dead,
+            dual_upper=self.duals[1] * ~is_dead,
             energy_kwh=plant.envelope.energy_kwh.copy(),
             tap_operations=switchgear.tap_operations,
             capacitor_operations=switchgear.capacitor_operations,
-            positions=np.array(list(plant.all_positions().values()), float),
-            prices=self._answers.prices.copy() if info.price_nodes.names else None,
+            positions=self._all_positions(),
+            prices=prices if info.price_nodes.names else None,
             planned=planned,
             notes=tuple(plant.notices),
             iterations=self._take_iterations(),
             departures=tuple(Departure(*row) for row in left),
+            unserved_kw=unserved_kw,
+            dead=plant.supply.tripped[plant.devices],
+            held_loads=plant.held_loads(),
+            held_back=tuple(held_back),
+            before=self._before,
+            solution=solution,
             **self._measured(step, plant.v_pu, head_kva, self._costs(), self._answers.multipliers),
         )
         switchgear.tap_operations = switchgear.capacitor_operations = 0
-        self._rounds_before = self.rounds
+        self._rounds_before, self._before = self.rounds, None
         self._observer.step(record)
 
     def _decided_positions(self) -> Floats:
@@ -234,8 +255,9 @@ class Reporter:
             "limits": self._flows.limits(network, v_pu, head_kva, multipliers),
         }
         if self._info.four_wire:
-            fields["v_ground_pu"] = self._monitors.to_ground_pu(v_pu)
-            fields["v_neutral_pu"] = self._monitors.neutral_pu(v_pu)
+            unless_dead = 0 * self._limited_pu(v_pu)
+            fields["v_ground_pu"] = self._monitors.to_ground_pu(v_pu) + unless_dead
+            fields["v_neutral_pu"] = self._monitors.neutral_pu(v_pu) + unless_dead
         return fields
 
     def revised(

@@ -41,6 +41,7 @@ class Demand:
         self._ratings, self._is_pv = ratings, kinds == "pvsystem"
         self._by_power = np.isin(kinds, ("load", "generator"))
         self._sign = np.where(kinds == "load", -1.0, 1.0)[:, None]
+        self.load_scale = load_scale
         self._load_scale = np.where(kinds == "load", load_scale, 1.0)
         self._q_per_p = ratings.kvar / np.where(ratings.kw, ratings.kw, np.inf)
         self._q_per_p[self._is_pv] = np.nan  # Its inverter decides.
@@ -77,10 +78,10 @@ class Demand:
         return power
 
     def nominal(self, own: Floats, given: Floats) -> tuple[Floats, Bools]:
-        """(E, 2) injections, from the elements' `own` and what is `given`, and the loads and
-        generators (E,) that have to be told. PV's own power already has its panel's in it."""
+        """(E, 2) injections while online, from the elements' `own` and what is `given`, and the
+        loads and generators (E,) that have to be told. PV's own power has its panel's in it."""
         replaced = self._by_power & ~np.isnan(given[:, 0])
         scale = np.where(self._by_power, self.scale, 1.0)
         power = np.where(replaced[:, None], given * self._sign, own * self._load_scale[:, None])
         told = replaced | (scale * self._load_scale != 1)
-        return power * (scale * self.online)[:, None], told
+        return power * scale[:, None], told

@@ -13,19 +13,23 @@ from voltfed.network.outlook import Orders, Outlook
 from voltfed.network.stepped import Stepped
 from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.notices import some_of
+from voltfed.opendss.solution import Solution
+from voltfed.opendss.solution_text import circuit_text, settings_text
 from voltfed.opendss.stepping import Changer, find_changers, move, tabulate
 from voltfed.plant.demand import Demand
 from voltfed.plant.envelope import Envelope, tightened
-from voltfed.plant.islands import cut_off
 from voltfed.plant.orders import Schedule
 from voltfed.plant.positions import Positions, Wear
 from voltfed.plant.readback import ReadBack, Reading
+from voltfed.plant.supply import Supply
 from voltfed.plant.vehicles import Vehicles
 from voltfed.units import NS_PER_S
 
 COLLAPSED = 0.3
 """Below this share of the highest voltage, OpenDSS converges only by making loads impedances."""
 _DAY_NS = 86_400 * NS_PER_S
+_SAME_LAW = 1e-4
+"""A load whose own model is this near its rated power is as good as constant power."""
 _SAME = 1e-11
 """The share by which a power that was read from the engine may differ through rounding alone."""
 
@@ -91,10 +95,7 @@ class Plant:
         self._vehicles = np.array(
             [self._index[n] for n in vehicles.elements] if vehicles else [], int
         )
-        self._dropped: Bools = np.zeros(len(circuit.names), bool)
-        self._cut_off = self._dropped.copy()
-        self._closed: dict[str, bool] = {}
-        """The branches that events have switched."""
+        self.supply = Supply(circuit, demand)
         self._told: Bools = np.zeros(len(circuit.names), bool)
         """The elements that no longer follow the engine alone."""
         self._deviation: Floats = np.zeros((len(devices), 2))
@@ -111,10 +112,16 @@ class Plant:
         """Given the voltages of each converged power flow, returns those that `v_pu` is to hold."""
         self.nominal: Floats = np.zeros((len(circuit.names), 2))
         """(E, 2) what each element would inject at its rated voltage, with no set-point."""
+        self._wanted = self.nominal
+        """The same, if it were online."""
+        self._circuit_text: dict[bool, str] = {}
+        """By whether the devices are under control."""
         self.setpoints: Floats = self._deviation.copy()
         """(D, 2) what the devices are asked for."""
         self._read_back = ReadBack(circuit, devices)
-        self._reading = Reading(self.nominal, self.setpoints, self.setpoints)
+        self._reading = Reading(self.nominal, self.setpoints, self.setpoints, self.nominal)
+        self._solved = self._reading
+        """That of the last power flow. `_reading` also follows what has been asked for since."""
         self.v_pu: Complexes = np.zeros(len(circuit.feeder.nodes), complex)
         self.fleet = envelope.fleet(self.setpoints, self.setpoints, self.setpoints)
         self._elements.keep_law(devices[[a.voltage_dependent for a in envelope.allowed]])
@@ -217,27 +224,13 @@ class Plant:
             if event.action == "scale":
                 self.demand.scale[which] = event.value
             else:
-                self._dropped[which] = event.action == "drop"
-                self._connect()
+                self.supply.drop(which, dropped=event.action == "drop")
         else:
             for name in event.elements:
                 if event.action == "tap":
                     circuit.switchgear.set_tap(name, event.value)
                 else:
                     circuit.switchgear.switch(name, closed=event.action == "close")
-                    self._closed[name] = event.action == "close"
-            if event.action != "tap":
-                self._cut_off = cut_off(circuit.feeder, self._closed)
-                self._connect()
-
-    def _connect(self) -> None:
-        """An element that is cut off from every source trips, as a real inverter does. Left in,
-        constant powers on a dead section make the engine's iteration diverge."""
-        online = ~(self._dropped | self._cut_off)
-        for state in (False, True):
-            if (which := np.flatnonzero((online == state) & (online != self.demand.online))).size:
-                self.demand.online[which] = state
-                self.circuit.connect(which.tolist(), state)
 
     def refresh(self) -> None:
         """Ask for nominal powers and device bounds anew. Call it after changing `demand`."""
@@ -245,9 +238,15 @@ class Plant:
         start_s, end_s = self._span_s()
         before, self.orders = self.orders, self.schedule.at(self._step)
         self.changed |= self.orders != before
+        self.changed |= self.supply.follow_switches()
         given = demand.given(start_s)
         elements.shine(given, demand.scale)
-        nominal, told = demand.nominal(elements.own_power(np.isnan(given[:, 0])), given)
+        unknown, waiting = np.isnan(given[:, 0]), self.supply.waiting
+        if (waiting := waiting & unknown & elements.shaped_loads).any():
+            with self.circuit.reconnected(np.flatnonzero(waiting).tolist()):
+                elements.own_power(waiting)
+        self._wanted, told = demand.nominal(elements.own_power(unknown & demand.online), given)
+        nominal = self._wanted * demand.online[:, None]
         preferred, low, high = elements.reach(
             self._is_device | self.circuit.capped, nominal, (end_s - start_s) / 3600
         )
@@ -287,7 +286,7 @@ class Plant:
 
     def _settle(self, setpoints: Floats) -> None:
         self.setpoints = self.envelope.nearest(self.fleet, setpoints)
-        self._reading = Reading(self.nominal, self.setpoints, self.setpoints)
+        self._reading = Reading(self.nominal, self.setpoints, self.setpoints, self.nominal)
         self._deviation = self.setpoints - self.fleet.state.preferred
         self._is_answer = False
 
@@ -301,13 +300,18 @@ class Plant:
     def solve(self) -> bool:
         """One power flow. False if it diverges, or ends with a part of the feeder collapsed."""
         solver, switchgear = self.circuit.solver, self.circuit.switchgear
-        if not solver.solve(self._command().ravel()):
-            return False
-        self._solved_since_asked = True
+        solved = solver.solve(self._command().ravel())
         v_pu = solver.voltages_pu()
-        if switchgear.look(anyway=bool(solver.hunting)):
+        if switchgear.look(anyway=bool(solver.hunting) or not solved):
             self.changed = True
             self.decided.count()
+        if self.supply.follow_switches() or (solved and self.supply.follow_voltages(v_pu)):
+            self.changed = True
+            self.refresh()
+            return self.solve()
+        if not solved:
+            return False
+        self._solved_since_asked = True
         live = abs(v_pu)[self._live]
         if live.min() < COLLAPSED * live.max() and not self._partly_off(v_pu):
             solver.start_from(self.v_pu)
@@ -318,7 +322,7 @@ class Plant:
         if solver.rough:
             what = "no exact power flow, as a load of model 3, 4, 6 or 7 jumps at Vminpu or Vmaxpu"
             self._notice([self.circuit.feeder.name], what)
-        self._reading = reading = self._read_back.read(
+        self._reading = self._solved = reading = self._read_back.read(
             v_pu, self.nominal, self.setpoints, self.controlled, self.demand.online
         )
         if self._is_answer and reading.missed is not None:
@@ -329,7 +333,7 @@ class Plant:
         """Whether a switch is open, or every dead node has gone with a dropped element."""
         live = abs(v_pu)[self._live]
         gone = not self.demand.online.all() and live[live > 0].min() >= COLLAPSED * live.max()
-        return gone or self.circuit.switchgear.any_open()
+        return gone or bool(self.circuit.switchgear.open_conductors)
 
     def _learn(self, missed: Bools) -> None:
         """Tighten the bounds of devices that did not deliver, for the rest of the load step."""
@@ -366,7 +370,7 @@ class Plant:
     def injections(self) -> Floats:
         """(E, 2) nominal powers, with generation under no control as OpenDSS has run it. PV on a
         volt-watt curve has its available kW."""
-        return self._reading.injections
+        return self._reading.uncapped
 
     def delivered(self) -> Floats:
         """(D, 2) what the devices have made of their set-points, or do without any.
@@ -378,6 +382,30 @@ class Plant:
     def measured(self) -> Floats:
         """(D, 2) the power at the devices' terminals in the last power flow."""
         return self._reading.measured
+
+    def unserved_kw(self) -> float:
+        """What the loads that have no supply would draw."""
+        return self.supply.unserved_kw(self._wanted, self.v_pu)
+
+    def held_loads(self) -> tuple[int, float]:
+        """How many of the loads that were made constant power would now draw something else by
+        their own models, and the kW that they draw more."""
+        held = self._elements.held[self.devices] & self.demand.online[self.devices]
+        if not held.any():
+            return 0, 0.0
+        own = self.circuit.feeder.injections.factors(self.v_pu)[self.devices[held]]
+        more = -self._solved.delivered[held] * (1 - own)
+        return int((abs(1 - own) > _SAME_LAW).any(axis=1).sum()), float(more[:, 0].sum())
+
+    def solution(self) -> Solution:
+        """The last power flow. Ask for it before its load step ends."""
+        powers = self._solved.injections.copy()
+        if self.controlled:
+            powers[self.devices] = self._solved.delivered
+        if self.controlled not in self._circuit_text:
+            names = [self.circuit.names[k] for k in self.devices if self.controlled]
+            self._circuit_text[self.controlled] = circuit_text(self.circuit, names)
+        return Solution(self._circuit_text[self.controlled], settings_text(self.circuit), powers)
 
     def state(self) -> Checkpoint:
         return {

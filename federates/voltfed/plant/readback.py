@@ -22,6 +22,8 @@ class Reading(NamedTuple):
     """(D, 2) what the devices have made of their set-points, or do without any."""
     measured: Floats
     """(D, 2) at the devices' terminals."""
+    uncapped: Floats
+    """(E, 2) as `injections`, but PV on a volt-watt curve has its available kW."""
     missed: Bools | None = None
     """(D, 2) where a device has not taken its set-point; None if all have."""
 
@@ -32,7 +34,7 @@ class ReadBack:
         self._is_device = np.isin(np.arange(len(circuit.names)), devices)
         self._generates = circuit.kinds != "load"
         self.uncapped_kw: Floats = np.zeros(len(circuit.names))
-        """(E,) the available power of PV on a volt-watt curve, which stands in its `injections`."""
+        """(E,) the available power of PV on a volt-watt curve, which stands in `uncapped`."""
 
     @cached_property
     def _generation(self) -> Injections:
@@ -48,26 +50,28 @@ class ReadBack:
         free = self._generates & ~(self._is_device & controlled)
         wanted = free | (self._is_device & ~circuit.elements.held)
         if not wanted.any():
-            return Reading(nominal, asked, asked)
-        powers, injections = circuit.elements.measured(wanted), nominal
+            return Reading(nominal, asked, asked, nominal)
+        powers, injections, uncapped = circuit.elements.measured(wanted), nominal, nominal
         if free.any():
             law = self._generation.factors(v_pu)[free[self._generates]]
             injections = nominal.copy()
             injections[free] = powers[free] / np.maximum(law, 1e-9)
-            injections[free & circuit.capped, 0] = self.uncapped_kw[free & circuit.capped]
+            uncapped = injections.copy()
+            uncapped[free & circuit.capped, 0] = self.uncapped_kw[free & circuit.capped]
         slack = _RELATIVE * abs(asked).sum(axis=1, keepdims=True) + _ABSOLUTE_KW
         differs = (abs(powers[devices] - asked) > slack) & wanted[devices, None]
         measured = np.where(differs, powers[devices], asked)
         if not controlled:
             at_rated = circuit.feeder.injections.keeps_law[devices, None]
-            return Reading(injections, np.where(at_rated, injections[devices], measured), measured)
+            delivered = np.where(at_rated, injections[devices], measured)
+            return Reading(injections, delivered, measured, uncapped)
         # The terminals also show how an element follows voltage, so the element itself is asked.
         doubtful = differs.any(axis=1) & self._generates[devices]
         if not doubtful.any():
-            return Reading(injections, asked, measured)
+            return Reading(injections, asked, measured, uncapped)
         chosen = np.zeros_like(wanted)
         chosen[devices[doubtful]] = online[devices[doubtful]]
         accepted = circuit.elements.accepted(chosen)[devices]
         missed = (abs(accepted - asked) > slack) & doubtful[:, None]
         delivered = np.where(missed, accepted, asked)
-        return Reading(injections, delivered, measured, missed if missed.any() else None)
+        return Reading(injections, delivered, measured, uncapped, missed if missed.any() else None)

@@ -26,6 +26,8 @@ class TapBlocking:
         self._step = 0
         self._blocks: set[tuple[int, bool]] = set()
         """Each a regulator's number, and whether it is the tap's way up that is blocked."""
+        self.held_back: list[str] = []
+        """The regulators that a block has kept from moving at the end of some load step."""
         for regulator, branch in self._switchgear.regulators():
             windings = branch.nodes.reshape(branch.terminals, -1)
             buses = [feeder.node_bus[nodes.max()] for nodes in windings]
@@ -46,3 +48,9 @@ class TapBlocking:
             if lower != upper:
                 self._blocks.add((k, (upper > lower) == raises))
             self._switchgear.block(regulator, (k, True) in self._blocks, (k, False) in self._blocks)
+
+    def review(self) -> None:
+        """Call it at a load step's last power flow."""
+        blocked = (self._regulators[k][0] for k in sorted({k for k, _ in self._blocks}))
+        if doubtful := [own for own in blocked if own.control not in self.held_back]:
+            self.held_back += [own.control for own in self._switchgear.held_back(doubtful)]

@@ -9,8 +9,8 @@ import numpy as np
 from voltfed.arrays import Bools, Floats
 from voltfed.network.tree import subtree_ends
 from voltfed.parties.records import Regulator, RunInfo, StepRecord
-from voltfed_runner.results.summary_text import amount, count
 from voltfed_runner.results.totals import TOLERANCE_PU
+from voltfed_runner.results.wording import amount, count
 
 AT_BOUND = 0.01
 """A set-point is at a bound within this share of its range."""

@@ -13,6 +13,8 @@ from voltfed_runner.scenario.model import Scenario
 
 GRAIN_PU = 0.005
 """Voltages are offered in whole multiples of this."""
+SHEDDING_PRICE = 5.0
+"""Of a kWh: fifty times what the preset pays for curtailment."""
 ROOM = 0.02
 """An eased limit leaves this share of room beyond the value that was reached."""
 
@@ -75,12 +77,17 @@ def _regulator(scenario: Scenario, cause: Cause) -> Change:
 
 
 def _more_control(scenario: Scenario, info: RunInfo) -> Iterator[Change]:
-    tables = [table.model_dump(mode="json", exclude_unset=True) for table in scenario.devices]
+    """Under the preset, shedding load comes last, and has a price that says so."""
     kinds = {name.partition(".")[0] for name in info.devices}
-    tables = tables or [{"match": f"{kind}.*"} for kind in ("load", "pvsystem") if kind in kinds]
-    if spare := [kind for kind in info.spare if kind != "capacitor"]:
+    given = scenario.devices or [t for t in scenario.device_tables if t.match[:-2] in kinds]
+    tables = [table.model_dump(mode="json", exclude_unset=True) for table in given]
+    left_out = ("capacitor", "load") if scenario.preset else ("capacitor",)
+    if spare := [kind for kind in info.spare if kind not in left_out]:
         tables = [*({"match": f"{kind}.*"} for kind in spare), *tables]
         yield Change(f"Control every {' and '.join(spare)} element", {"devices": tables})
+    if scenario.preset:
+        tables = [*tables, {"match": "load.*", "min_fraction": 0.3, "price": SHEDDING_PRICE}]
+        yield Change("Let loads be shed down to 30%, as the last resort", {"devices": tables})
     freed = [
         {key: value for key, value in table.items() if key not in ("min_fraction", "power_factor")}
         | ({"min_fraction": 0.0} if table["match"].lower().startswith("load.") else {})

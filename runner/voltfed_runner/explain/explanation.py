@@ -13,12 +13,10 @@ from voltfed_runner.explain.cures import OPTIMAL, Change
 from voltfed_runner.explain.trials import Trials, meets_limits, shed_kw
 from voltfed_runner.results.parquet import Columns
 from voltfed_runner.results.reader import Results
-from voltfed_runner.results.summary_text import elapsed, number
 from voltfed_runner.results.totals import TOLERANCE_PU
+from voltfed_runner.results.wording import SLIGHT_KW, elapsed, number
 from voltfed_runner.scenario.model import Scenario
 
-SHED_KW = 0.05
-"""Less load shed than this is the solver's rounding."""
 AVOIDED = 0.02
 """Shedding is avoided where less than this share of it is left."""
 SHEDDING_ROUNDS = 4
@@ -38,7 +36,7 @@ def explain(
     found: dict[str, Any] = {}
     if results.status == "infeasible":
         found |= explainer.infeasibility(worst)
-    if steps["shed_kw"].max() > SHED_KW:
+    if steps["shed_kw"].max() > SLIGHT_KW:
         found["shedding"] = explainer.shedding()
     if explainer.trials.ran_out and (found.get("shedding") or len(found["cures"]) < MOST_CURES):
         example = ', such as feeder.controls = "optimal",' * cures.can_optimise(scenario, info)
@@ -126,7 +124,7 @@ class _Explainer:
         if record and meets_limits(record):
             entry["shed_with_taps_kw"] = left = shed_kw(self._info, record)
             flag = _flags(OPTIMAL.overrides)
-            if left <= max(AVOIDED * kw, SHED_KW):
+            if left <= max(AVOIDED * kw, SLIGHT_KW):
                 text += f" Taps and capacitors could have avoided that: {flag}"
             elif left < (1 - AVOIDED) * kw:
                 text += f" Taps and capacitors could have cut it to {number(left, 'kW')}: {flag}"

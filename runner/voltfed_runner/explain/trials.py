@@ -43,10 +43,10 @@ class Trials:
     def __init__(self, scenario: Scenario, info: RunInfo) -> None:
         self._scenario, self._info = scenario, info
         self._done: dict[str, StepRecord | None] = {}
-        alone = not (
+        self._is_alone = not (
             scenario.signals or scenario.bridge or info.under_hub or scenario.federation.shared
         )
-        self.possible = alone and scenario.control.method == "newton"
+        self.possible = self._is_alone and scenario.control.method == "newton"
         size = len(info.nodes) * (PLAN_COST if scenario.control.horizon else 1)
         left = scenario.output.explain_runs
         self._left = min(NODE_BUDGET // max(size, 1), MOST_RUNS) if left is None else left
@@ -63,6 +63,11 @@ class Trials:
             self._done[key] = self._run(overrides, step)
         return self._done[key]
 
+    def without_control(self, step: int) -> StepRecord | None:
+        """This one takes a single power flow, and does not count."""
+        is_possible = self._is_alone and self._scenario.output.explain
+        return self._run({"control.method": "none"}, step) if is_possible else None
+
     def cures(self, overrides: Overrides, steps: list[int]) -> bool:
         records = (self.run(overrides, step) for step in steps)
         return all(r is not None and r.status == "converged" and meets_limits(r) for r in records)
@@ -71,7 +76,7 @@ class Trials:
         observer = _LastStep()
         try:
             ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
-            ideal["control.iterations"] = None
+            ideal |= {"control.iterations": None, "output.solution": False}
             scenario = load_scenario(self._scenario, {**ideal, **overrides})
             alone = {"regions": {"count": 0}, "devices": self._without_regions(scenario)}
             study = Study(load_scenario(scenario, alone))
@@ -81,8 +86,10 @@ class Trials:
             return None
         return observer.record
 
-    def _without_regions(self, scenario: Scenario) -> list[dict[str, Any]]:
+    def _without_regions(self, scenario: Scenario) -> list[dict[str, Any]] | None:
         """The devices' tables, with a table for each device in place of ``in_regions_only``."""
+        if "devices" not in scenario.model_fields_set:
+            return None
         info = self._info
         tables: list[dict[str, Any]] = []
         inside = [info.devices[k] for k in np.flatnonzero(info.bus_area[info.device_bus])]

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from voltfed.errors import InputError
-from voltfed_runner.results.files import read_json, write_json
+from voltfed_runner.results.files import write_json
+from voltfed_runner.results.folder import read_scenario
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.paths import input_files, with_paths
 from voltfed_runner.study import Study
@@ -30,7 +31,7 @@ def write_inputs(study: Study, folder: Path) -> dict[str, str]:
 
 def read_inputs(folder: Path, local: Callable[[str], str]) -> tuple[Scenario, dict[str, Any]]:
     """The scenario with each path led to its `local` copy, and as the user gave it."""
-    stored = read_json(folder / _SCENARIO)
+    stored = read_scenario(folder / _SCENARIO)
     try:
         scenario = Scenario.model_validate(stored)
     except ValueError as error:

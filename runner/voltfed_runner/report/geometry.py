@@ -43,13 +43,6 @@ def _schematic(parent: Ints) -> Floats:
     return np.column_stack([hops(parent), np.negative(row)])
 
 
-def branches(xy: Floats, parent: Ints, *, elbows: bool = False) -> Floats:
-    """(B, 3, 2) the line to each point from its parent; of no length where there is none."""
-    start = xy[np.where(parent >= 0, parent, np.arange(len(parent)))]
-    corner = np.column_stack([start[:, 0], xy[:, 1]]) if elbows else start
-    return np.stack([start, corner, xy], axis=1)
-
-
 def phases(nodes: Columns, buses: Columns) -> list[str]:
     """(M,) ``1`` for ``114.1``, and ``1.2`` for ``701.1.2``."""
     names = buses["bus"][nodes["bus_index"]]

@@ -1,37 +1,26 @@
-"""The report's sections, in the order that they are read."""
+"""The report's page: its first lines as plain HTML, and the rest as data that its scripts show."""
 
 import json
-from collections.abc import Iterator
 from html import escape
 from importlib import resources
 from pathlib import Path
+from string import Template
 from typing import Any
 
 import numpy as np
 
-from voltfed_runner.report import feeder_plots, tables, time_plots
+from voltfed_runner.report import geometry
+from voltfed_runner.report.charts import HOURS, charts
+from voltfed_runner.report.frames import choose_frames, deflated, layers
 from voltfed_runner.report.history import read_history
-from voltfed_runner.results import folder, summary_text
+from voltfed_runner.report.markup import note, table
+from voltfed_runner.report.tables import tables
+from voltfed_runner.results import folder, headline, summary_text
 from voltfed_runner.results.files import write_text
 from voltfed_runner.results.reader import Results
-from voltfed_runner.results.summary_text import count, number
+from voltfed_runner.results.wording import count, number
 
-_PAGE = """<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
-<style>
-{css}</style>
-</head>
-<body>
-{body}
-</body>
-</html>
-"""
+_SCRIPTS = ("common.js", "charts.js", "tables.js", "explorer.js", "main.js")
 
 
 def write_report(out: Path | str, *, summary: dict[str, Any] | None = None) -> Path:
@@ -41,43 +30,91 @@ def write_report(out: Path | str, *, summary: dict[str, Any] | None = None) -> P
     """
     out = Path(out)
     results = Results(out, summary or folder.read_summary(out))
-    body = [_verdict(results.summary), _figures(results.summary)]
-    body += [
-        f"<section>\n<h2>{title}</h2>\n{content}\n</section>"
-        for title, content in _sections(results)
-        if content
-    ]
-    css = resources.files("voltfed_runner.report").joinpath("page.css").read_text("utf-8")
-    title = escape(f"voltfed: {results.summary.get('feeder', 'run')}, {results.status}")
-    write_text(out / folder.REPORT, _PAGE.format(title=title, css=css, body="\n".join(body)))
+    summary, own = results.summary, resources.files("voltfed_runner.report")
+    plotly = resources.files("plotly").joinpath("package_data/plotly.min.js")
+    data = json.dumps(_data(results), default=_listed, separators=(",", ":"))
+    page = Template(own.joinpath("page.html").read_text("utf-8")).substitute(
+        title=escape(f"voltfed: {summary.get('feeder', 'run')}, {results.status}"),
+        css=own.joinpath("page.css").read_text("utf-8"),
+        first="\n".join([_verdict(summary), _figures(summary)]),
+        last=_inputs(results),
+        data=deflated(data.encode()),
+        plotly=plotly.read_text("utf-8"),
+        scripts="\n".join(own.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
+    )
+    write_text(out / folder.REPORT, page)
     return out / folder.REPORT
 
 
-def _limits_pu(summary: dict[str, Any]) -> tuple[float, float] | None:
-    limits = summary.get("limits", {})
-    return None if limits.get("v_min") is None else (limits["v_min"], limits["v_max"])
+def _listed(values: np.ndarray | np.generic) -> Any:
+    """For JSON. Numbers keep 9 digits, which places a bus within a metre, and NaN is null."""
+    if values.dtype.kind != "f" or not values.ndim:
+        return values.tolist()
+    if values.ndim > 1:
+        return list(np.asarray(values))
+    return [float(f"{x:.9g}") if abs(x) < np.inf else None for x in values.tolist()]
+
+
+def _data(results: Results) -> dict[str, Any]:
+    if not (results.tables["buses"] and results.tables["nodes"]):
+        return {"charts": [], "tables": []}
+    frames = choose_frames(results)
+    x_title = {"step": HOURS, "round": "Round"}.get(frames.key, "")
+    return {
+        "charts": charts(results, read_history(results), frames),
+        "tables": tables(results),
+        "frames": frames._asdict() | {"xTitle": x_title},
+        "layers": layers(results, frames),
+        **_feeder(results),
+    }
+
+
+def _feeder(results: Results) -> dict[str, Any]:
+    buses, nodes = results.tables["buses"], results.tables["nodes"]
+    xy, is_geographic = geometry.positions(buses)
+    phases, distance = geometry.phases(nodes, buses), buses["distance_km"]
+    found: dict[str, Any] = {
+        "geographic": is_geographic,
+        "distanceTitle": "Distance from the source, km"
+        if distance.any()
+        else "Branches from the source",
+        "buses": {
+            "name": buses["bus"],
+            **{key: buses[key] for key in ("parent", "area")},
+            **dict(zip("xy", (xy - xy[0]).T, strict=True)),
+            "distance": distance if distance.any() else geometry.hops(buses["parent"]),
+        },
+    }
+    keys = {"nodes": "node", "devices": "device", "branches": "element", "prices": "node"}
+    for name, key in (keys | {"positions": "element"}).items():
+        table = results.tables[name]
+        found[name] = {"name": table.get(key, ()), "bus": table.get("bus_index", ())}
+    upstream = geometry.upstream_nodes(nodes["bus_index"], phases, buses["parent"])
+    found["nodes"] |= {"phase": phases, "upstream": upstream}
+    return found
 
 
 def _verdict(summary: dict[str, Any]) -> str:
-    unmet = summary["nodes_outside"] or summary.get("limits_outside")
-    tone = "poor" if unmet or folder.exit_status(summary) else "good"
+    tone = "good" if headline.is_good(summary) else "poor"
     tone = "failed" if summary["status"] == "failed" else tone
-    lines = [f"<h1>{escape(summary_text.verdict(summary))}</h1>"]
-    if error := summary.get("error"):
-        lines.append(f"<p>{escape(error)}</p>")
+    lines = [summary["error"]] if summary.get("error") else []
+    lines += headline.caveats(summary)
     if names := summary_text.outside_nodes(summary):
-        lines.append(f"<p>Outside the limits, worst first: {escape(names)}.</p>")
+        lines.append(f"Outside the limits, worst first: {names}.")
     if names := summary_text.unmet_limits(summary):
-        lines.append(f"<p>Not met, worst first: {escape(names)}.</p>")
+        lines.append(f"Not met, worst first: {names}.")
+    html = [
+        f"<h1>{escape(headline.verdict(summary))}</h1>",
+        *(f"<p>{escape(x)}</p>" for x in lines),
+    ]
     if "feeder" in summary:
-        facts = [summary["feeder"]]
+        facts, limits = [summary["feeder"]], summary["limits"]
         facts += [count(summary[f"{noun}s"], noun) for noun in ("node", "device", "region")]
-        if limits := _limits_pu(summary):
-            facts.append(f"limits {limits[0]:g} to {limits[1]:g} pu")
-        if summary["method"]:
-            facts.append(f"method {summary['method']}")
-        lines.append(tables.note(" · ".join(facts)))
-    return f'<header class="{tone}">\n' + "\n".join(lines) + "\n</header>"
+        if limits["v_min"] is not None:
+            facts.append(f"limits {limits['v_min']:g} to {limits['v_max']:g} pu")
+        facts += [f"{key} {summary[key]}" for key in ("method", "preset") if summary.get(key)]
+        html.append(note(" · ".join(facts)))
+    return f'<header class="{tone}">\n' + "\n".join(html) + "\n</header>"
 
 
 def _figures(summary: dict[str, Any]) -> str:
@@ -94,94 +131,20 @@ def _figures(summary: dict[str, Any]) -> str:
         for label, span in summary_text.spans(summary)
     ]
     header = ["", "Lowest voltage, pu", "Highest voltage, pu", "Nodes outside"]
-    ranges = tables.table(header, rows) if rows else ""
-    return f"<dl>{cards}</dl>\n{ranges}\n{_lines(summary_text.details(summary))}"
-
-
-def _lines(rows: list[tuple[str, str]]) -> str:
-    return "\n".join(
-        f'<p class="line"><span>{escape(label)}</span>{escape(text)}</p>' for label, text in rows
+    parts = (summary_text.actions, summary_text.explanation, summary_text.details)
+    lines = (
+        f'<p class="line"><span>{escape(label)}</span>{escape(text)}</p>'
+        for part in parts
+        for label, text in part(summary)
     )
+    return "\n".join([f"<dl>{cards}</dl>", table(header, rows) if rows else "", *lines])
 
 
-def _sections(results: Results) -> Iterator[tuple[str, str]]:
-    """Titles and HTML. A section with nothing to show is empty."""
-    yield "Why", _lines(summary_text.explanation(results.summary))
-    if results.tables["buses"]:
-        yield from _plots(results)
-    if results.nodes and not np.isnan(results.tables["nodes"]["v_min"]).all():
-        yield "Nodes outside the limits", tables.outside_nodes(results)
-        yield "Binding nodes", tables.binding_nodes(results)
-        yield "Other limits", tables.other_limits(results)
-        yield "Most loaded lines and transformers", tables.loaded_branches(results)
-        yield "Devices moved most", tables.moved_devices(results)
-        yield "Devices off their set-points", tables.undelivered(results)
-        yield "Taps and capacitors", tables.positions(results)
-        yield "State of charge", tables.stores(results)
-        yield "Vehicles that left short", tables.shortfalls(results)
-    yield "Notes on the model", "\n".join(map(tables.note, results.summary.get("setup_notes", ())))
+def _inputs(results: Results) -> str:
+    html = list(map(note, results.summary.get("setup_notes", ())))
     if results.scenario:
         scenario = escape(json.dumps(results.scenario, indent=2, ensure_ascii=False))
-        versions = tables.table(["Package", "Version"], results.versions.items())
-        yield (
-            "Inputs",
-            f"<details><summary>Scenario</summary><pre>{scenario}</pre></details>\n"
-            f"<details><summary>Versions</summary>{versions}</details>",
-        )
-
-
-def _plots(results: Results) -> list[tuple[str, str]]:
-    summary, buses, nodes = results.summary, results.tables["buses"], results.tables["nodes"]
-    history, limits = read_history(results), _limits_pu(summary)
-    steps = history.steps if summary.get("series") else None
-    controlled = summary.get("method") != "none"
-    if steps:
-        titles = ("First rounds", "Last rounds") if controlled else ("", "All steps")
-        columns = ("v_first_min", "v_first_max"), ("v_min", "v_max")
-        scope = " Over all steps: a step's first round has the control left by the step before."
-    else:
-        last = "Last round" if results.status == "failed" else "After control"
-        titles = ("Before control", last) if controlled else ("", "Without control")
-        columns, scope = (("v_before_pu", "v_before_pu"), ("v_pu", "v_pu")), ""
-    states = [
-        feeder_plots.State(title, nodes[low], nodes[high])
-        for title, (low, high) in zip(titles, columns, strict=True)
-        if title and nodes and not np.isnan(nodes[low]).all()
-    ]
-    plots, unit = [], summary_text.cost_unit(summary).replace("^2", "²")
-    if steps:
-        time = time_plots.TimeAxis(steps)
-        width = f"Each point covers {steps.width:,} steps, and shows their" * (steps.width > 1)
-        image = time.envelope(controlled=controlled)
-        plots.append(("Voltage over time", width and f"{width} extremes.", image))
-    feeder = feeder_plots.FeederMap(buses)
-    about = "" if feeder.geographic else "A schematic, as the model has too few coordinates. "
-    about += "The square is the source. A line has the colour of the worst phase at its far "
-    about += "bus, and a dot marks a bus outside the limits."
-    image = feeder.voltages(nodes.get("bus_index", np.empty(0, np.int64)), states, limits)
-    plots.append(("Feeder map", about + scope * controlled, image))
-    about = "A dot marks an overloaded line or transformer. A bus shows its dearest phase."
-    about += " Loading is the highest of the run, and prices are the last step's." * bool(steps)
-    image = feeder.loading_and_prices(results.tables["branches"], results.tables["prices"])
-    plots.append(("Loading and prices", about, image))
-    if states:
-        image = feeder_plots.voltage_profile(buses, nodes, states, limits, series=bool(steps))
-        plots.append(("Voltage against distance", "The dashed lines are the limits.", image))
-    if history.rounds and len(history.rounds.low["round"]) > 1:
-        start = summary_text.elapsed(history.rounds_time_s)
-        about = f"The step that took most rounds, at {start}." if steps else ""
-        image = time_plots.convergence(history.rounds, history.rounds_limits_pu or limits, unit)
-        plots.append(("Convergence", about, image))
-    if steps:
-        about = width and f"{width} mean."
-        plots.append(("Curtailment, losses and taps", about, time.operation()))
-        if history.stores:
-            about += " A plan is the one made at its horizon's start." * ("forecast" in summary)
-            plots.append(("Storage", f"All stores together. {about}", time.storage(history.stores)))
-        if history.costs:
-            plots.append(("Bill", "", time.bill(history.costs)))
-    return [
-        (title, f'{tables.note(about)}<img alt="{title}" src="{image}">')
-        for title, about, image in plots
-        if image
-    ]
+        versions = table(["Package", "Version"], results.versions.items())
+        html.append(f"<details><summary>Scenario</summary><pre>{scenario}</pre></details>")
+        html.append(f"<details><summary>Versions</summary>{versions}</details>")
+    return "\n".join(["<section>\n<h2>Inputs</h2>", *html, "</section>"]) if html else ""

@@ -1,182 +1,148 @@
-"""The report's tables. Every cell is escaped here."""
+"""The report's tables, whole, as the data that tables.js shows."""
 
-from collections.abc import Iterable, Sequence
-from html import escape
+import csv
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Floats, Ints
+from voltfed_runner.results import folder
+from voltfed_runner.results.parquet import Columns
 from voltfed_runner.results.reader import Results
-from voltfed_runner.results.summary_text import amount, elapsed, number
-from voltfed_runner.results.totals import TOLERANCE_PU
+from voltfed_runner.results.wording import elapsed
 
-_MAX_ROWS = 12
-_KEYS = {"nodes": "node", "devices": "device", "limits": "name"}
-"""The column that names a table's rows, where that is not ``element``."""
-_TEXT_COLUMNS = {"", "Node", "Device", "Area", "Limit", "Package", "Version", "Element", "Kind"}
-_TEXT_COLUMNS |= {"Name", "Rating", "Vehicle"}
+MOST_LOG_ROWS = 5_000
+"""Of the tables that grow with a run's length."""
+
+Table = dict[str, Any]
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    kinds = ["" if title in _TEXT_COLUMNS else ' class="number"' for title in header]
-
-    def line(tag: str, cells: Sequence[str]) -> str:
-        pairs = zip(kinds, cells, strict=True)
-        return f"<tr>{''.join(f'<{tag}{kind}>{escape(cell)}</{tag}>' for kind, cell in pairs)}</tr>"
-
-    body = "\n".join([line("th", header), *(line("td", row) for row in rows)])
-    return f'<div class="scroll"><table>\n{body}\n</table></div>'
-
-
-def note(text: str) -> str:
-    return f'<p class="note">{escape(text)}</p>'
+def tables(results: Results) -> list[Table]:
+    series, found = bool(results.summary.get("series")), list(_logs(results))
+    for name, describe in _TABLES.items():
+        if len((own := results.tables[name]).get("bus_index", ())):
+            title, about, score, columns = describe(own, series)
+            first, *rest = ((key, values) for key, values in columns.items() if _is_known(values))
+            area = ("Area", results.tables["buses"]["area"][own["bus_index"]])
+            order = np.argsort(-np.nan_to_num(score), kind="stable")
+            ordered = {key: values[order] for key, values in (first, area, *rest)}
+            found.append(_table(title, about, ordered) | {"bus": own["bus_index"][order]})
+    return found
 
 
-def _ranked(
-    results: Results, name: str, score: Floats, columns: dict[str, np.ndarray], about: str
-) -> str:
-    """The rows of the table `name` with the highest positive `score`; empty if there are none."""
-    found: Ints = np.flatnonzero(score > 0)
-    if not found.size:
-        return ""
-    source, kind = results.tables[name], _KEYS.get(name, "element")
-    areas = results.tables["buses"]["area"][source["bus_index"]]
-    rows = [
-        [source[kind][i], areas[i], *(_cell(title, values[i]) for title, values in columns.items())]
-        for i in found[np.argsort(-score[found], kind="stable")][:_MAX_ROWS]
-    ]
-    if len(found) > len(rows):
-        about += f" The first {len(rows)} of {len(found):,}; parquet/{name}.parquet has them all."
-    return note(about) + table([kind.title(), "Area", *columns], rows)
+def _is_known(values: np.ndarray | None) -> bool:
+    return values is not None and (values.dtype.kind != "f" or not np.isnan(values).all())
 
 
-def _cell(title: str, value: np.generic | str) -> str:
-    plain = value if isinstance(value, str) else value.item()
-    if isinstance(plain, str):
-        return plain
-    if title.startswith(("Loading", "Charge")):
-        return f"{plain:.1%}" if plain == plain else ""
-    return f"{plain:.5f}" if title.endswith(", pu") else number(plain)
+def _table(title: str, about: str, columns: dict[str, Any]) -> Table:
+    return {"title": title, "about": about, "header": list(columns), "columns": [*columns.values()]}
 
 
-def outside_nodes(results: Results) -> str:
-    nodes = results.tables["nodes"]
-    columns = {"Voltage, pu": nodes["v_pu"], "Before, pu": nodes["v_before_pu"]}
-    if results.summary["series"]:
-        columns = {"Lowest, pu": nodes["v_min"], "Highest, pu": nodes["v_max"]}
-        columns["Steps outside"] = nodes["steps_outside"]
-    columns["Violation, pu"] = nodes["violation_pu"]
-    return _ranked(results, "nodes", nodes["violation_pu"] - TOLERANCE_PU, columns, "Worst first.")
+def _dead(own: Columns, series: bool) -> dict[str, Any]:
+    if (steps := own.get("steps_dead")) is None or not steps.any():
+        return {}
+    return {"Steps dead": steps} if series else {"State": np.where(steps, "dead", "")}
 
 
-def binding_nodes(results: Results) -> str:
-    nodes = results.tables["nodes"]
-    lower, upper = nodes["dual_lower_max"], nodes["dual_upper_max"]
-    dual = np.fmax(lower, upper)
-    sides = np.array(["", "lower", "upper", "both"])[(lower > 0) + 2 * (upper > 0)]
-    unit = "per pu²" if results.summary.get("priced") else "kW²/pu²"
-    if results.summary["series"]:
-        score = nodes["steps_binding"]
-        columns = {"Limit": sides, "Steps binding": score, f"Largest dual, {unit}": dual}
-    else:
-        score = dual
-        columns = {"Limit": sides, "Before, pu": nodes["v_before_pu"], "After, pu": nodes["v_pu"]}
-        columns[f"Dual, {unit}"] = dual
-    about = "A dual is the cost saved for each pu² by which a limit on squared voltage is eased."
-    return _ranked(results, "nodes", score, columns, about) or note(
-        "No voltage limit has a positive dual."
+def _nodes(own: Columns, series: bool) -> tuple[str, str, np.ndarray, dict]:
+    dual = np.fmax(own["dual_lower_max"], own["dual_upper_max"])
+    columns = {"Node": own["node"], "Before, pu": own["v_before_pu"], "After, pu": own["v_pu"]}
+    if series:
+        columns = {"Node": own["node"], "Lowest, pu": own["v_min"], "Highest, pu": own["v_max"]}
+        columns |= {"Steps outside": own["steps_outside"], "Steps binding": own["steps_binding"]}
+    columns |= {"Violation, pu": own["violation_pu"], "Largest dual" if series else "Dual": dual}
+    score = np.where(own["steps_outside"] > 0, 2 + own["violation_pu"], dual / (1 + dual.max()))
+    about = "Those outside the limits come first, and then those whose limits bind."
+    return "Nodes", about, score, columns | _dead(own, series)
+
+
+def _devices(own: Columns, series: bool) -> tuple[str, str, np.ndarray, dict]:
+    more_kw, more_kvar = (
+        own["p_kw"] - own["p_preferred_kw"],
+        own["q_kvar"] - own["q_preferred_kvar"],
     )
+    columns = {"Device": own["device"], "kW": own["p_kw"], "kvar": own["q_kvar"]}
+    columns |= {"Change, kW": more_kw, "Change, kvar": more_kvar}
+    score, about = np.hypot(more_kw, more_kvar), "Powers are injections, so a load's are negative."
+    if series:
+        columns |= {"Curtailed, kWh": own["curtailed_kwh"], "Shed, kWh": own["shed_kwh"]}
+        score, about = own["curtailed_kwh"] + own["shed_kwh"], f"{about} They are the last step's."
+    columns |= {"Stored, kWh": own["energy_kwh"]}
+    if "capacity_kwh" in own:
+        columns["Charge, %"] = 100 * own["energy_kwh"] / own["capacity_kwh"]
+    if own.get("undelivered_kva", np.zeros(0)).any():
+        columns["Most off its set-point, kVA"] = own["undelivered_kva"]
+    return "Devices", about, score, columns | _dead(own, series)
 
 
-def moved_devices(results: Results) -> str:
-    devices = results.tables["devices"]
-    if results.summary["series"]:
-        columns = {"Curtailed, kWh": devices["curtailed_kwh"], "Shed, kWh": devices["shed_kwh"]}
-        score, about = devices["curtailed_kwh"] + devices["shed_kwh"], "By energy given up."
-    else:
-        p, q = devices["p_kw"], devices["q_kvar"]
-        dp, dq = p - devices["p_preferred_kw"], q - devices["q_preferred_kvar"]
-        columns = {"p, kW": p, "q, kvar": q, "Change in p, kW": dp, "Change in q, kvar": dq}
-        score = np.hypot(dp, dq)
-        about = "Injections, so a load is negative, and their change from the preferred point."
-    return _ranked(results, "devices", score - 1e-6, columns, about)
-
-
-def other_limits(results: Results) -> str:
-    """Those that were not met come first, then those that bind, then the nearest."""
-    if not (limits := results.tables["limits"]):
-        return ""
-    used = 1 - limits["worst_margin"] / np.fmax(abs(limits["worst_bound"]), 1e-9)
-    score = 3 + np.arctan(used) + 4 * (limits["dual_max"] > 0) + 8 * (limits["steps_outside"] > 0)
-    columns = {"Kind": limits["kind"]}
-    for title in ("Value", "Bound", "Margin"):
-        pairs = zip(limits[f"worst_{title.lower()}"], limits["unit"], strict=True)
-        columns[title] = np.array([amount(value, unit) for value, unit in pairs])
-    columns["Dual"] = limits["dual_max"]
-    about = "A dual is the cost saved for each unit by which a limit is eased."
-    if results.summary["series"]:
-        columns["Steps outside"] = limits["steps_outside"]
-        about += " Each limit is shown at its least margin, with its largest dual."
-    return _ranked(results, "limits", score, columns, about)
-
-
-def loaded_branches(results: Results) -> str:
-    if not (branches := results.tables["branches"]):
-        return ""
-    columns = {
-        "Loading": branches["loading_max"],
-        "Normal rating, A": branches["normal_amps"],
-        "Rating": np.where(branches["rating_assumed"], "assumed", "the model's"),
-    }
-    if results.summary["series"]:
-        columns["Steps overloaded"] = branches["steps_overloaded"]
-    else:
-        columns["Losses, kW"] = branches["losses_kw"]
+def _branches(own: Columns, series: bool) -> tuple[str, str, np.ndarray, dict]:
+    columns = {"Element": own["element"]}
+    if "loading_before" in own and not series:
+        columns["Before, %"] = 100 * own["loading_before"]
+    columns |= {"Highest loading, %" if series else "Loading, %": 100 * own["loading_max"]}
+    columns |= {"Normal rating, A": own["normal_amps"]}
+    columns |= {"Rating": np.where(own["rating_assumed"], "assumed", "the model's")}
+    columns |= (
+        {"Steps overloaded": own["steps_overloaded"]}
+        if series
+        else {"Losses, kW": own["losses_kw"]}
+    )
     about = "A rating is a limit only under [[limits.ratings]]. Where the model gives none, "
     about += "OpenDSS assumes one, which may be far from the truth."
-    return _ranked(results, "branches", branches["loading_max"], columns, about)
+    return "Lines and transformers", about, own["loading_max"], columns
 
 
-def positions(results: Results) -> str:
-    if not (own := results.tables["positions"]):
-        return ""
-    columns = {"Last position": np.array([f"{value:g}" for value in own["position"]])}
-    if results.summary["series"]:
-        columns["Steps with a move"] = own["moves"]
+def _limits(own: Columns, series: bool) -> tuple[str, str, np.ndarray, dict]:
+    columns = {"Name": own["name"], "Kind": own["kind"], "Unit": own["unit"]}
+    columns |= {key.title(): own[f"worst_{key}"] for key in ("value", "bound", "margin")}
+    columns |= {"Dual": own["dual_max"]} | (
+        {"Steps outside": own["steps_outside"]} if series else {}
+    )
+    used = 1 - own["worst_margin"] / np.fmax(abs(own["worst_bound"]), 1e-9)
+    about = "Each is shown at its least margin, with its largest dual."
+    return "Other limits", about, used, columns
+
+
+def _positions(own: Columns, series: bool) -> tuple[str, str, np.ndarray, dict]:
+    columns = {"Element": own["element"], "Last position": own["position"]}
+    columns |= {"Steps with a move": own["moves"]} if series else {}
     about = "A regulator's tap in pu, or the number of a capacitor's steps that are closed."
-    return _ranked(results, "positions", 1.0 + own["moves"], columns, about)
+    return "Taps and capacitors", about, own["moves"], columns
 
 
-def stores(results: Results) -> str:
-    devices = results.tables["devices"]
-    if "capacity_kwh" not in devices:
-        return ""
-    energy, capacity = devices["energy_kwh"], devices["capacity_kwh"]
-    columns = {"Stored, kWh": energy, "Capacity, kWh": capacity, "Charge": energy / capacity}
-    return _ranked(results, "devices", capacity, columns, "At the end of the run, largest first.")
+_TABLES = {
+    "nodes": _nodes,
+    "devices": _devices,
+    "branches": _branches,
+    "limits": _limits,
+    "positions": _positions,
+}
 
 
-def undelivered(results: Results) -> str:
-    devices = results.tables["devices"]
-    if "undelivered_kva" not in devices:
-        return ""
-    columns = {
-        "Asked, kW": devices["p_asked_kw"],
-        "Delivered, kW": devices["p_kw"],
-        "Asked, kvar": devices["q_asked_kvar"],
-        "Delivered, kvar": devices["q_kvar"],
-        "Most off, kVA": devices["undelivered_kva"],
-    }
-    about = "The last set-points, and the furthest that each device was from one."
-    return _ranked(results, "devices", devices["undelivered_kva"], columns, about)
+def _logs(results: Results) -> Iterator[Table]:
+    columns: dict[str, list]
+    if rows := _first_rows(results, folder.ACTIONS):
+        columns = {"Step": [int(row["step"]) for row in rows]}
+        columns["Time"] = [elapsed(float(row["time_s"])) for row in rows]
+        columns = columns if results.summary["series"] else {}
+        columns |= {title: [row[title.lower()] for row in rows] for title in ("Action", "By")}
+        yield _table("Moves", _about_log(rows, folder.ACTIONS), columns)
+    if rows := _first_rows(results, "departures.csv"):
+        columns = {"Vehicle": [row["vehicle"] for row in rows]}
+        columns["Departure"] = [elapsed(float(row["departure_s"])) for row in rows]
+        for title in ("Needed", "Lacking"):
+            columns[f"{title}, kWh"] = [float(row[f"{title.lower()}_kwh"]) for row in rows]
+        yield _table("Departures", _about_log(rows, "departures.csv"), columns)
 
 
-def shortfalls(results: Results) -> str:
-    short = results.summary.get("vehicles", {}).get("short", [])[:_MAX_ROWS]
-    rows = [
-        [r["vehicle"], elapsed(r["departure_s"]), number(r["needed_kwh"]), number(r["lacking_kwh"])]
-        for r in short
-    ]
-    header = ["Vehicle", "Departure", "Needed, kWh", "Lacking, kWh"]
-    about = note("Worst first; departures.csv has them all.")
-    return about + table(header, rows) if rows else ""
+def _first_rows(results: Results, name: str) -> list[dict[str, str]]:
+    """A kill may have cut the last row short."""
+    if not (path := results.folder / name).exists():
+        return []
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        return [row for row in islice(csv.DictReader(file), MOST_LOG_ROWS) if all(row.values())]
+
+
+def _about_log(rows: list, name: str) -> str:
+    return f"The first {len(rows):,}; {name} has them all." * (len(rows) == MOST_LOG_ROWS)

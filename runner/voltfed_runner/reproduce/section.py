@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from voltfed_runner.report.tables import note
+from voltfed_runner.report.markup import note
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import json
 import zipfile
 import zlib
 from contextlib import suppress
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from pydantic import BaseModel, TypeAdapter
@@ -114,10 +114,11 @@ def load(out: Path, scenario: dict[str, Any]) -> Stored | None:
 
 
 def _require_same(out: Path, scenario: dict[str, Any]) -> None:
-    ignored = {"federation": None}
+    """Files are known by their digests, wherever they are. A folder without any has their names."""
+    stored, by_name = folder.read_scenario(out / folder.SCENARIO), not stored_inputs(out)
     before, now = (
-        _with_defaults(table, Scenario) | ignored
-        for table in (read_json(out / folder.SCENARIO), json_data(scenario))
+        comparable(table, Scenario, by_name) | {"federation": None}
+        for table in (stored, json_data(scenario))
     )
     if change := _difference(before, now, ""):
         raise InputError(f"cannot resume {out}: {change}; {START_OVER}")
@@ -154,20 +155,31 @@ def _is_whole(out: Path, name: str, extent: np.ndarray) -> bool:
     return len(kept) == count and sum(path.stat().st_size for path in kept) == size
 
 
-def _with_defaults(data: Any, model: type[BaseModel] | None) -> Any:
-    """A stored table of `model`, with today's default for each key that is newer than it."""
+def comparable(data: Any, model: type[BaseModel] | None, by_name: bool = False) -> Any:
+    """A stored table of `model`, with today's default for each key that is newer than it.
+
+    Its files lose their folders, and their names too unless they are compared `by_name`.
+    """
     if model and isinstance(data, list):
-        return [_with_defaults(entry, model) for entry in data]
+        return [comparable(entry, model, by_name) for entry in data]
     if not (model and isinstance(data, dict)):
         return data
     filled = dict(data)
     for key, field in model.model_fields.items():
-        if key in data:
-            filled[key] = _with_defaults(data[key], table_of(field.annotation))
+        if isinstance(value := data.get(key), str) and _is_path(field.annotation):
+            filled[key] = PureWindowsPath(value).name if by_name else "a file"
+        elif isinstance(value, str) and key == "kind" and ".py:" in value:
+            filled[key] = PureWindowsPath(value).name
+        elif key in data:
+            filled[key] = comparable(value, table_of(field.annotation), by_name)
         elif not field.is_required():
             default = field.get_default(call_default_factory=True)
             filled[key] = json_data(TypeAdapter(Any).dump_python(default, mode="json"))
     return filled
+
+
+def _is_path(annotation: Any) -> bool:
+    return annotation is Path or any(map(_is_path, get_args(annotation)))
 
 
 def _difference(before: Any, now: Any, key: str) -> str | None:

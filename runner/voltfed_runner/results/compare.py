@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from voltfed.errors import InputError
 from voltfed_runner.results.folder import read_summary
-from voltfed_runner.results.summary_text import number, printable
+from voltfed_runner.results.wording import number, printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -28,6 +28,8 @@ _FIGURES = (
     "head_kwh",
     "peak_kw",
     "head_kw",
+    "unserved_kwh",
+    "unserved_kw",
     "curtailed_kwh",
     "shed_kwh",
     "losses_kwh",

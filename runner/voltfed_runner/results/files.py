@@ -138,18 +138,25 @@ class CsvLog:
         else:
             write_text(path, header + "\n")
         self.size = size or len(header) + 1
+        self._columns = header.count(",") + 1
+        if size:  # A file that an older version began keeps its columns.
+            with writing(path), path.open("rb") as file:
+                self._columns = file.readline().count(b",") + 1
 
     def add(self, *values: float, first: int | str | None = None) -> None:
         """Add a row of numbers, after the cells `first` if there are any."""
-        row = ",".join(map(csv_number, values))
-        self._rows.append(f"{row}\n" if first is None else f"{first},{row}\n")
+        row = ",".join(map(csv_number, values[: self._columns]))
+        self.add_text(row if first is None else f"{first},{row}")
+
+    def add_text(self, row: str) -> None:
+        self._rows.append(row + "\n")
         if len(self._rows) >= self._MAX_ROWS:
             self.flush()
 
     def flush(self) -> None:
         if not self._rows:
             return
-        data = "".join(self._rows).encode()
+        data = "".join(self._rows).encode(errors="backslashreplace")
         try:
             with writing(self.path), self.path.open("r+b") as file:
                 file.seek(self.size)

@@ -20,16 +20,19 @@ INPUTS = "inputs.json"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
 ITERATIONS = "iterations.csv"
+ACTIONS = "actions.csv"
+SOLUTION = "solution.dss"
 PARQUET = "parquet"
 TABLES = ("buses", "nodes", "devices", "limits", "branches", "prices", "positions")
 STREAMS = (
     *("steps", "voltages", "setpoints", "duals", "storage", "round_voltages"),
     *("neutrals", "limits", "asked", "plans", "positions", "costs", "loading", "prices"),
+    *("round_duals", "scripts", "injections"),
 )
 
 _CSV = (
     *("setpoints.csv", "voltages.csv", "rounds.csv", "steps.csv"),
-    *("positions.csv", "prices.csv", "departures.csv", "readings.csv", ITERATIONS),
+    *("positions.csv", "prices.csv", "departures.csv", "readings.csv", ITERATIONS, ACTIONS),
 )
 _PART = re.compile(r"part-\d{8}\.parquet")
 _RUN_LOCK = ".voltfed-run.lock"
@@ -117,7 +120,7 @@ def _in_use(out: Path) -> InputError:
 
 def _result_paths(out: Path) -> list[Path]:
     """Every file that a run may have written, in an order that is safe to stop deleting in."""
-    names = (CHECKPOINT, REPORT, *_CSV, INPUTS, VERSIONS, SCENARIO)
+    names = (CHECKPOINT, REPORT, SOLUTION, *_CSV, INPUTS, VERSIONS, SCENARIO)
     return [
         *(out / name for name in names),
         *(table_path(out, table) for table in TABLES),
@@ -168,6 +171,7 @@ def mark_failed(out: Path, message: str) -> None:
             summary = failed_summary(message)
             with suppress(InputError):
                 summary = read_summary(out)
+            summary.pop("verdict", None)
             write_json(out / SUMMARY, summary | {"status": "failed", "error": message})
             if summary["status"] != "failed":
                 (out / REPORT).unlink(missing_ok=True)  # its verdict no longer holds
@@ -200,6 +204,14 @@ def read_summary(out: Path) -> dict[str, Any]:
         if not isinstance(summary.get(key, ""), int | float | None):
             raise InputError(f"{path} is damaged: {key} is missing or not a number")
     return summary
+
+
+def read_scenario(path: Path) -> dict[str, Any]:
+    """A stored scenario. Before there were presets, an empty list stood for the default devices."""
+    scenario = read_json(path)
+    if "preset" not in scenario and scenario.get("devices") == []:
+        scenario["devices"] = None
+    return scenario
 
 
 def exit_status(summary: dict[str, Any]) -> int:

@@ -71,6 +71,9 @@ def histories(info: RunInfo, stores: Ints, record: Sequence[str]) -> dict[str, H
             ("p_asked_kw", "q_asked_kvar"),
             asked,
         ),
+        "injections": History(
+            "setpoints", "element", info.elements, ("p_kw", "q_kvar"), lambda s: s.solution.powers.T
+        ),
         "storage": History(
             "storage", "device", store_names, ("energy_kwh",), lambda s: [s.energy_kwh[stores]]
         ),

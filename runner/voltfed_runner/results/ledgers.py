@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from voltfed.parties.records import Departure, RunInfo, StepRecord
+from voltfed_runner.results.actions import Action, moves
 from voltfed_runner.results.parquet import Columns
 
 OVERLOAD = 1.001
 """A branch is overloaded above this share of its rating, as a limit is met within 0.1%."""
 MOST_LISTED = 100
-"""Of the limits and the departures that summary.json names. The tables have them all."""
+"""Of the limits, departures and actions that summary.json names. The tables have them all."""
 
 
 def _unknown(size: int, *names: str) -> Columns:
@@ -32,8 +33,8 @@ class Ledgers:
             **{name: np.zeros(rows, np.int64) for name in ("steps_outside", "steps_binding")},
         }
         self.branches: Columns = {
-            **_unknown(branches, "loading", "loading_max", "losses_kw"),
-            "steps_overloaded": np.zeros(branches, np.int64),
+            **_unknown(branches, "loading", "loading_max", "losses_kw", "loading_before"),
+            **{name: np.zeros(branches, np.int64) for name in ("steps_overloaded", "worst_step")},
         }
         self.prices = _unknown(len(info.price_nodes.names), "price_kw", "price_kvar")
         self.positions: Columns = {
@@ -43,6 +44,11 @@ class Ledgers:
         self.bill = dict.fromkeys(info.cost_terms, 0.0)
         self.notes: list[str] = []
         self.departures: list[Departure] = []
+        self.actions: list[Action] = []
+        """The run's first."""
+        self.latest_actions: list[Action] = []
+        """All those of the last step."""
+        self.held_back: list[str] = []
 
     def add_step(self, record: StepRecord) -> tuple[int, float]:
         """Returns how many of the further limits are not met, and the highest loading."""
@@ -52,12 +58,19 @@ class Ledgers:
         self.departures += record.departures
         if record.prices is not None:
             self.prices["price_kw"][:], self.prices["price_kvar"][:] = record.prices.T
+        self.held_back += [name for name in record.held_back if name not in self.held_back]
+        if record.before:
+            self.branches["loading_before"][:] = record.before.loading
         if record.positions is not None:
+            before = record.before.positions if record.before else self.positions["position"]
+            self.latest_actions = list(moves(self._info, before, record))
+            self.actions += self.latest_actions[: MOST_LISTED - len(self.actions)]
             self.positions["moves"] += abs(record.positions - self.positions["position"]) > 1e-9
             self.positions["position"][:] = record.positions
         highest, branches = math.nan, self.branches
         if record.loading is not None and record.loading.size:
             branches["loading"][:], branches["losses_kw"][:] = record.loading, record.branch_kw
+            branches["worst_step"][record.loading > branches["loading_max"]] = record.step
             np.fmax(branches["loading_max"], record.loading, out=branches["loading_max"])
             branches["steps_overloaded"] += record.loading > OVERLOAD
             highest = float(np.fmax.reduce(record.loading))
@@ -100,6 +113,8 @@ class Ledgers:
             "priced": info.priced,
             "setup_notes": list(info.notes),
             "notes": list(self.notes),
+            "actions": [row._asdict() for row in self.actions],
+            "held_back": list(self.held_back),
         }
         if self.bill:
             summary["bill"] = self.bill | {"total": sum(self.bill.values())}
@@ -133,12 +148,16 @@ class Ledgers:
 
     def lists(self) -> np.ndarray:
         """The rest of their state, for `restore_lists`."""
-        return np.array(json.dumps([self.bill, self.notes, self.departures]))
+        return np.array(
+            json.dumps([self.bill, self.notes, self.departures, self.actions, self.held_back])
+        )
 
     def restore_lists(self, stored: np.ndarray | None) -> None:
         """A checkpoint from before bills were kept leaves the bill unknown."""
         if stored is None:
             self.bill = dict.fromkeys(self.bill, math.nan)
         else:
-            self.bill, self.notes, departures = json.loads(stored.item())
+            self.bill, self.notes, departures, *newer = json.loads(stored.item())
+            actions, self.held_back = newer or ([], [])
+            self.actions = [Action(*row) for row in actions]
             self.departures = [Departure(*row) for row in departures]

@@ -117,7 +117,7 @@ class Stream:
         if not count:
             return
         columns = {
-            name: np.repeat(values, width)
+            name: np.repeat(np.array(values, object if isinstance(values[0], str) else None), width)
             for name, values in zip(self._scalars, zip(*self._records, strict=True), strict=True)
         }
         if self._key:

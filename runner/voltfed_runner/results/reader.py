@@ -13,8 +13,10 @@ from voltfed.errors import InputError
 from voltfed.parties.records import Departure
 from voltfed.protocol.topics import ITERATION_FIELDS
 from voltfed_runner.results import folder
+from voltfed_runner.results.actions import Action
 from voltfed_runner.results.files import read_json
 from voltfed_runner.results.parquet import Columns, read_table
+from voltfed_runner.results.solution import stored_script
 from voltfed_runner.results.totals import STORES, StepRow
 
 if TYPE_CHECKING:
@@ -80,7 +82,9 @@ class Results:
     @cached_property
     def scenario(self) -> dict[str, Any]:
         """The scenario with every default filled in; empty if the run never started."""
-        return self._json(folder.SCENARIO)
+        return (
+            folder.read_scenario(path) if (path := self.folder / folder.SCENARIO).exists() else {}
+        )
 
     @cached_property
     def versions(self) -> dict[str, str]:
@@ -155,6 +159,11 @@ class Results:
     def round_voltages_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
         """Voltages in pu at every round, indexed by ``round``."""
         return self._history("round_voltages", ["v_pu"], self.nodes, nodes, index="round")
+
+    def round_duals_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """The duals that came with each round's set-points, as `duals_frame` has them by step."""
+        sides = ["dual_lower", "dual_upper"]
+        return self._history("round_duals", sides, self.nodes, nodes, index="round")
 
     def duals_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
         """Duals by step: ``frame["dual_lower"]`` and ``frame["dual_upper"]``."""
@@ -259,6 +268,18 @@ class Results:
         if not (path := self.folder / "departures.csv").exists():
             return _frame([], Departure._fields)
         return pd.read_csv(path, float_precision="round_trip")
+
+    def actions_frame(self) -> "DataFrame":
+        """A row for each move of a regulator or a capacitor, in the order to make them."""
+        import pandas as pd
+
+        if not (path := self.folder / folder.ACTIONS).exists():
+            return _frame([], Action._fields)
+        return pd.read_csv(path, float_precision="round_trip")
+
+    def solution(self, step: int | None = None) -> str:
+        """A script with which plain OpenDSS repeats a load step's power flow, or the last's."""
+        return stored_script(self.folder, self.summary, step)
 
     def _located(self, table: str, key: str) -> "DataFrame":
         columns = dict(self.tables[table])

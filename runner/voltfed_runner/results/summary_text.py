@@ -2,63 +2,12 @@
 
 from typing import Any
 
+from voltfed_runner.results.headline import caveats, verdict
+from voltfed_runner.results.wording import amount, count, elapsed, number, printable
+
 _NAMED_NODES = 8
 _NAMED_LIMITS = 3
-
-
-def number(value: float | None, unit: str = "") -> str:
-    """A figure to about four digits or more, without an exponent at ordinary sizes."""
-    if value is None:
-        return "unknown"
-    if isinstance(value, int) or 10_000 <= abs(value) < 1e15:
-        text = f"{value:,.0f}"
-    else:
-        text = f"{value:,.1f}" if 100 <= abs(value) < 1e15 else f"{value:.4g}"
-    text = "0" if abs(value) < 1e-9 else text  # It is rounding.
-    return f"{text} {unit}".rstrip()
-
-
-def count(value: int, noun: str) -> str:
-    return f"{value:,} {noun}{'' if value == 1 else 's'}"
-
-
-def elapsed(time_s: float) -> str:
-    """``13:15``, or ``day 3, 13:15`` after the first day."""
-    days, seconds = divmod(round(time_s), 86_400)
-    clock = f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}"
-    clock += f":{seconds % 60:02d}" if seconds % 60 else ""
-    return f"day {days + 1}, {clock}" if days else clock
-
-
-def verdict(summary: dict[str, Any]) -> str:
-    """One sentence: how the run ended, and whether every limit is met."""
-    status, totals = summary["status"], summary.get("totals")
-    rounds = count(summary["rounds"] or 0, "round")
-    if status == "failed":
-        if totals:
-            return f"Failed after {totals['steps']:,} of {count(totals['steps_planned'], 'step')}."
-        return f"Failed after {rounds}." if summary["rounds"] else "Failed with no round recorded."
-    outside, nodes = summary["nodes_outside"], count(summary["nodes"], "node")
-    failing = []
-    if outside:
-        failing.append(
-            f"{outside:,} of {nodes} {'is' if outside == 1 else 'are'} outside the limits"
-        )
-    if unmet := summary.get("limits_outside"):
-        limits = count(summary["other_limits"], "other limit" if outside else "limit")
-        limits += "" if outside else " other than voltage"
-        failing.append(f"{unmet:,} of {limits} {'is' if unmet == 1 else 'are'} not met")
-    met = "every limit is met" if summary.get("other_limits") else "every node is within the limits"
-    state = ", and ".join(failing) or met
-    if totals:
-        steps = count(totals["steps"], "step")
-        state += f" in {totals['steps_outside']:,} of {steps}" if failing else f" over {steps}"
-        opening = {"infeasible": "Infeasible", "max_rounds": "Not converged"}.get(status)
-        return f"{opening or 'Completed'}: {state}."
-    if status == "converged" and summary.get("method") == "none":
-        return f"Without control, {state}."
-    openings = {"infeasible": "Infeasible after", "max_rounds": "Not converged after"}
-    return f"{openings.get(status, 'Converged in')} {rounds}: {state}."
+_NAMED_ACTIONS = 20
 
 
 def outside_nodes(summary: dict[str, Any]) -> str:
@@ -66,13 +15,6 @@ def outside_nodes(summary: dict[str, Any]) -> str:
     names = summary.get("outside", [])
     more = len(names) - _NAMED_NODES
     return ", ".join(names[:_NAMED_NODES]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def amount(value: float, unit: str) -> str:
-    """A limit's value. A plain ratio, such as unbalance, is shown in percent."""
-    if unit == "pu":
-        return f"{value:.4f} pu"
-    return number(float(value), unit) if unit else f"{100 * value:.4g}%"
 
 
 def unmet_limits(summary: dict[str, Any]) -> str:
@@ -104,7 +46,11 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
         unit = "kWh" if totals else "kW"
         for label, key in (("Curtailed", "curtailed"), ("Load shed", "shed"), ("Losses", "losses")):
             rows.append((label, number(both[f"{key}_{unit.lower()}"], unit)))
+        if unserved := both.get(f"unserved_{unit.lower()}"):
+            rows.append(("Unserved", number(unserved, unit)))
         rows.append(("Tap operations", number(both["tap_operations"])))
+        if both["capacitor_operations"]:
+            rows.append(("Capacitor operations", number(both["capacitor_operations"])))
     if totals:
         rows.append(("Rounds", number(summary["rounds"])))
         for label, key in (("Infeasible", "steps_infeasible"), ("Unconverged", "steps_max_rounds")):
@@ -114,6 +60,20 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
             worst = f"{totals['worst_violation_pu']:.5f} pu at {elapsed(totals['worst_time_s'])}"
             rows.append(("Worst violation", worst))
     return rows
+
+
+def actions(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """What to do, in order. For a series, only how many moves there are."""
+    moves = summary.get("moves", 0)
+    if summary.get("series"):
+        return [("Actions", f"{count(moves, 'move')}, listed in actions.csv")] * (moves > 0)
+    texts = [
+        row["action"] + ", by its own control" * (row["by"] == "model")
+        for row in summary.get("actions", ())[:_NAMED_ACTIONS]
+    ]
+    texts += [f"and {moves - len(texts):,} more, in actions.csv"] * (moves > len(texts))
+    texts += summary.get("device_actions", ())
+    return [("" if k else "Actions", text) for k, text in enumerate(texts)]
 
 
 def details(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -181,12 +141,11 @@ def describe(summary: dict[str, Any]) -> str:
         rows.append(("Outside", names))
     if names := unmet_limits(summary):
         rows.append(("Not met", names))
-    rows += figures(summary) + details(summary) + explanation(summary)
+    rows += figures(summary) + actions(summary) + details(summary) + explanation(summary)
     width = max((len(label) for label, _ in rows), default=0)
-    lines = [verdict(summary), *(f"  {label:<{width}}  {text}" for label, text in rows)]
+    lines = [
+        verdict(summary),
+        *caveats(summary),
+        *(f"  {label:<{width}}  {text}" for label, text in rows),
+    ]
     return printable("\n".join(lines))
-
-
-def printable(text: str) -> str:
-    """Names come from users' files, and must not steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

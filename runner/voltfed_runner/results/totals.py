@@ -7,6 +7,7 @@ import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed_runner.results.actions import device_actions
 from voltfed_runner.results.ledgers import Ledgers
 from voltfed_runner.results.parquet import Columns
 
@@ -43,6 +44,8 @@ class StepRow(NamedTuple):
     capacitor_operations: int
     limits_outside: int
     loading_max: float
+    unserved_kw: float
+    nodes_dead: int
 
 
 _COUNTS = (
@@ -54,7 +57,7 @@ _COUNTS = (
     "capacitor_operations",
 )
 _MEASURED = ("p_measured_kw", "q_measured_kvar")
-_LAST_STEP = ("head_kw", "head_kvar", "losses_kw", "curtailed_kw", "shed_kw")
+_LAST_STEP = ("head_kw", "head_kvar", "losses_kw", "curtailed_kw", "shed_kw", "unserved_kw")
 
 
 def extremes(v_pu: Floats) -> tuple[float, float]:
@@ -79,8 +82,9 @@ class Totals:
         self._loads = (kinds == "load").astype(float)
         self._sources = (~np.isin(kinds, ("load", *STORES))).astype(float)
         self.run: dict[str, float] = {
-            **dict.fromkeys((*_COUNTS, "rounds"), 0),
+            **dict.fromkeys((*_COUNTS, "rounds", "actions", "held_loads"), 0),
             **dict.fromkeys(("duration_s", "losses_kwh", "head_kwh", "step_costs"), 0.0),
+            **dict.fromkeys(("unserved_kwh", "held_kw"), 0.0),
             **dict.fromkeys((*_LAST_STEP, "cost", "worst_time_s", "peak_kw"), math.nan),
             "worst_violation_pu": 0.0,
             "limit_min_pu": limits_pu[0],
@@ -95,7 +99,10 @@ class Totals:
         self.nodes: Columns = {
             **{name: np.full(m, np.nan) for name in voltages},
             **{name: np.zeros(m) for name in (*duals, "violation_pu")},
-            **{name: np.zeros(m, np.int64) for name in ("steps_outside", "steps_binding")},
+            **{
+                name: np.zeros(m, np.int64)
+                for name in ("steps_outside", "steps_binding", "steps_dead")
+            },
         }
         powers = ("p_kw", "q_kvar", "p_preferred_kw", "q_preferred_kvar", "energy_kwh")
         self.devices: Columns = {
@@ -104,6 +111,7 @@ class Totals:
                 for name in (*powers, "p_asked_kw", "q_asked_kvar", *_MEASURED)
             },
             **{name: np.zeros(d) for name in ("curtailed_kwh", "shed_kwh", "undelivered_kva")},
+            "steps_dead": np.zeros(d, np.int64),
             "capacity_kwh": np.full(d, np.nan) if info.capacity_kwh is None else info.capacity_kwh,
         }
         self.ledgers = Ledgers(info)
@@ -145,6 +153,8 @@ class Totals:
             int(record.tap_operations),
             int(record.capacitor_operations),
             *self.ledgers.add_step(record),
+            float(record.unserved_kw),
+            int(np.isnan(record.v_pu).sum()),
         )
         run = self.run
         if not run["steps"]:
@@ -163,6 +173,10 @@ class Totals:
         run["step_costs"] += row.cost
         run["losses_kwh"] += row.losses_kw * hours
         run["head_kwh"] += row.head_kw * hours
+        run["unserved_kwh"] += row.unserved_kw * hours
+        run["actions"] += len(self.ledgers.latest_actions)
+        run["held_loads"] = max(run["held_loads"], record.held_loads[0])
+        run["held_kw"] = max(run["held_kw"], record.held_loads[1], key=abs)
         run["peak_kw"] = float(np.fmax(run["peak_kw"], row.head_kw))
         return row
 
@@ -172,6 +186,7 @@ class Totals:
         nodes["dual_lower"][:] = record.dual_lower
         nodes["dual_upper"][:] = record.dual_upper
         nodes["steps_outside"] += outside
+        nodes["steps_dead"] += np.isnan(record.v_pu)
         nodes["steps_binding"] += record.dual_lower + record.dual_upper > 0
         for name, keep, values in (
             ("v_min", np.fmin, record.v_pu),
@@ -194,6 +209,8 @@ class Totals:
         devices["p_kw"][:], devices["q_kvar"][:] = record.setpoints.T
         devices["p_preferred_kw"][:], devices["q_preferred_kvar"][:] = record.preferred.T
         devices["energy_kwh"][:] = record.energy_kwh
+        if record.dead is not None:
+            devices["steps_dead"] += record.dead
         if record.measured is not None:
             devices["p_measured_kw"][:], devices["q_measured_kvar"][:] = record.measured.T
         if record.asked is not None:
@@ -239,7 +256,7 @@ class Totals:
             names = (*_COUNTS, "duration_s", "worst_violation_pu", "worst_time_s")
             summary["totals"] = {
                 "steps_planned": int(info.steps),
-                **{name: run[name] for name in (*names, "losses_kwh", "head_kwh")},
+                **{name: run[name] for name in (*names, "losses_kwh", "head_kwh", "unserved_kwh")},
                 **{name: float(self.devices[name].sum()) for name in ("curtailed_kwh", "shed_kwh")},
             }
         elif run["steps"]:
@@ -247,9 +264,26 @@ class Totals:
             summary["snapshot"] = {name: run[name] for name in last}
         summary["outside"] = [info.nodes[node] for node in worst_first]
         if run["steps"]:
-            summary |= self.ledgers.summary() | self._worst()
+            summary |= self.ledgers.summary() | self._worst() | self._side_effects()
             summary["within_limits"] = not (summary["nodes_outside"] or summary["limits_outside"])
         return summary
+
+    def _side_effects(self) -> dict[str, Any]:
+        """Who was cut off, and what control did."""
+        info, run = self._info, self.run
+        unserved = "unserved_kwh" if info.series else "unserved_kw"
+        found: dict[str, Any] = {
+            unserved: run[unserved],
+            "nodes_dead": int(np.count_nonzero(self.nodes["steps_dead"])),
+            "dead_devices": [info.devices[k] for k in np.flatnonzero(self.devices["steps_dead"])],
+            "sheds_by_default": info.sheds_by_default,
+            "moves": run["actions"],
+        }
+        if run["held_loads"]:
+            found["constant_power"] = {"loads": run["held_loads"], "more_kw": run["held_kw"]}
+        if not info.series:
+            found["device_actions"] = list(device_actions(info.devices, self.devices))
+        return found
 
     def _worst(self) -> dict[str, Any]:
         """The highest neutral, and the device that was furthest off its set-point."""

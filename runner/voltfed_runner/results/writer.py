@@ -17,11 +17,14 @@ from voltfed.errors import InputError, RunError, VoltfedError
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.protocol.topics import ITERATION_FIELDS
 from voltfed_runner.results import checkpoint, folder
+from voltfed_runner.results.actions import Action
 from voltfed_runner.results.checkpoint import load_checkpoint
-from voltfed_runner.results.files import CsvLog, json_data, write_json, writing
+from voltfed_runner.results.files import CsvLog, json_data, write_json, write_text, writing
+from voltfed_runner.results.headline import headline
 from voltfed_runner.results.histories import histories
 from voltfed_runner.results.last_values import write_buses, write_last_values
 from voltfed_runner.results.parquet import Stream
+from voltfed_runner.results.solution import Scripts, title_of
 from voltfed_runner.results.totals import StepRow, Totals, extremes
 from voltfed_runner.scenario.output import Output
 
@@ -38,6 +41,7 @@ _PACKAGES = (
     "scipy",
     "pyarrow",
     "matplotlib",
+    "plotly",
 )
 _LOG_INTERVAL_S = 1.0
 
@@ -86,8 +90,9 @@ class ResultWriter:
         if info.inputs:
             write_json(out / folder.INPUTS, {"format": folder.FORMAT, "sha256": info.inputs})
         headers = {"rounds.csv": "round,time_s,v_min,v_max,cost"}
+        headers[folder.ACTIONS] = ",".join(Action._fields)
         if info.series:
-            headers["steps.csv"] = "time_s,v_min,v_max,cost"
+            headers["steps.csv"] = "time_s,v_min,v_max,cost,unserved_kw"
         if info.price_nodes.names:  # Only the default optimiser has prices, and iterations.
             headers[folder.ITERATIONS] = ",".join(ITERATION_FIELDS)
         self._logs = {
@@ -103,11 +108,16 @@ class ResultWriter:
         info, output = self._info, self._output
         streams = {"steps": Stream(self._out, "steps", StepRow._fields)}
         streams |= {name: own.stream(self._out, name) for name, own in self._histories.items()}
+        if "injections" in streams:
+            streams["scripts"] = self._scripts = Scripts(self._out)
         if info.nodes and output.records_rounds(
             series=info.series, nodes=len(info.nodes), max_rounds=info.max_rounds
         ):
             name, nodes = "round_voltages", ("node", info.nodes)
             streams[name] = Stream(self._out, name, ("round", "time_s"), nodes, ("v_pu",))
+            if info.controlled:
+                name, sides = "round_duals", ("dual_lower", "dual_upper")
+                streams[name] = Stream(self._out, name, ("round", "time_s"), nodes, sides)
         return streams
 
     def _restore(self, stored: checkpoint.Stored) -> None:
@@ -132,6 +142,8 @@ class ResultWriter:
         self._add_iterations(record.iterations)
         if stream := self._streams.get("round_voltages"):
             stream.add((int(record.round), float(record.time_s)), record.v_pu)
+        if (stream := self._streams.get("round_duals")) and record.duals is not None:
+            stream.add((int(record.round), float(record.time_s)), *record.duals)
         if (now := time.perf_counter()) > self._next_log:  # for those who watch a slow run
             self._next_log = now + _LOG_INTERVAL_S
             for log in self._logs.values():
@@ -148,7 +160,14 @@ class ResultWriter:
         self._add_iterations(record.iterations)
         row = self._totals.add_step(record)
         if self._info.series:
-            self._logs["steps.csv"].add(row.time_s, row.v_min, row.v_max, row.cost)
+            self._logs["steps.csv"].add(row.time_s, row.v_min, row.v_max, row.cost, row.unserved_kw)
+        for action in self._totals.ledgers.latest_actions:
+            self._logs[folder.ACTIONS].add_text(action.csv_row())
+        if record.solution and "scripts" in self._streams:
+            self._scripts.add_step(row.step, record.solution)
+        if record.solution and not self._info.series:
+            script = record.solution.script(title_of(self._info.feeder), self._info.elements)
+            write_text(self._out / folder.SOLUTION, script)
         self._streams["steps"].add(row)
         for name, history in self._histories.items():
             self._streams[name].add((row.step, row.time_s), *history.read(record))
@@ -170,7 +189,8 @@ class ResultWriter:
             self._flush()
             summary = self._summary(status)
             self.present(summary)
-            write_json(self._out / folder.SUMMARY, summary)
+            first = {"format": folder.FORMAT, "status": status, **headline(summary)}
+            write_json(self._out / folder.SUMMARY, first | summary)
         except RunError as error:
             self.fail(str(error))
             raise
@@ -205,7 +225,7 @@ class ResultWriter:
     def _summary(self, status: str, error: str | None = None) -> dict[str, Any]:
         head = {"format": folder.FORMAT, "status": status} | ({"error": error} if error else {})
         head["wall_seconds"] = time.perf_counter() - self._began
-        head["method"] = self.method
+        head |= {"method": self.method, "preset": self._scenario.get("preset")}
         return json_data(head | self._totals.summary())
 
     def _flush(self) -> None:

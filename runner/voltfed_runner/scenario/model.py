@@ -1,9 +1,9 @@
 """A whole scenario."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import SerializerFunctionWrapHandler, field_serializer, model_validator
 
 from voltfed_runner.scenario.base import Section
 from voltfed_runner.scenario.bridge import Bridge
@@ -16,6 +16,7 @@ from voltfed_runner.scenario.forecast import Forecast
 from voltfed_runner.scenario.limits import Limits
 from voltfed_runner.scenario.output import Output
 from voltfed_runner.scenario.paths import with_paths
+from voltfed_runner.scenario.preset import operator_table, with_operator_defaults
 from voltfed_runner.scenario.profiles import Profile
 from voltfed_runner.scenario.regions import Regions
 from voltfed_runner.scenario.signals import Signal
@@ -25,12 +26,14 @@ from voltfed_runner.scenario.time import Event, Time
 class Scenario(Section):
     """A voltfed scenario. Paths are relative to its file."""
 
+    preset: Literal["operator"] | None = None
+    """Other defaults, under which taps, capacitors and kvar are used first, and no load is shed."""
     feeder: Feeder
     limits: Limits = Limits()
     cost: Cost = Cost()
     regions: Regions = Regions()
     devices: tuple[Devices, ...] = ()
-    """Without any: every load, down to 30%, and every PV unit."""
+    """Without this key: every load, down to 30%, and every PV unit. An empty list means none."""
     control: Control = Control()
     time: Time | None = None
     profiles: tuple[Profile, ...] = ()
@@ -42,6 +45,30 @@ class Scenario(Section):
     meters: Meters = Meters()
     output: Output = Output()
     federation: Federation = Federation()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        data = {key: value for key, value in data.items() if (key, value) != ("devices", None)}
+        return (
+            with_operator_defaults(data) if str(data.get("preset")).lower() == "operator" else data
+        )
+
+    @field_serializer("devices", mode="wrap")
+    def _null_if_absent(self, devices: Any, dump: SerializerFunctionWrapHandler) -> Any:
+        """An empty list would be read back as no devices."""
+        return dump(devices) if "devices" in self.model_fields_set else None
+
+    @property
+    def device_tables(self) -> tuple[Devices, ...]:
+        """Those that are given, or else the default ones, which need not match anything."""
+        if "devices" in self.model_fields_set:
+            return self.devices
+        if self.preset:
+            return (Devices(**operator_table({"match": "pvsystem.*"})),)
+        return Devices(match="load.*"), Devices(match="pvsystem.*")
 
     @property
     def transport(self) -> Literal["values", "endpoints"]:

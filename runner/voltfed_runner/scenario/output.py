@@ -21,6 +21,8 @@ class Output(Section):
     """Store every round's voltages. Default: in a snapshot, if nodes x max_rounds <= 2 million."""
     report: bool = True
     """Write report.html."""
+    solution: bool = True
+    """Write a snapshot's solution.dss. With "setpoints" in record, store what `export` needs."""
     explain: bool = True
     """Say why a run is infeasible or sheds load, and check cures by running that step again."""
     explain_runs: int | None = Field(default=None, ge=0, le=1000, strict=True)

@@ -80,7 +80,8 @@ class Study:
 
         names = [circuit.names[k] for k in self.devices]
         stepped = stepped if control.has_controllers else []
-        if control.method != "none" and not names and not stepped:
+        by_default = "devices" not in scenario.model_fields_set and not scenario.preset
+        if control.method != "none" and by_default and not names and not stepped:
             raise InputError(_nothing_to_control(circuit))
         envelope = Envelope(names, circuit.ratings[self.devices], allowed, Fleet)
         self._overridden = (
@@ -142,12 +143,12 @@ class Study:
     def notes(self) -> list[str]:
         """What was chosen or left out, which the user should know."""
         scenario, circuit, notes = self.scenario, self.circuit, []
-        if not scenario.devices and scenario.control.has_controllers:
-            kinds = circuit.kinds[self.devices]
-            notes.append(
-                f"No [[devices]] given: controlling {(kinds == 'load').sum()} loads "
-                f"(30% to 100% of nominal) and {(kinds == 'pvsystem').sum()} PV units."
-            )
+        if "devices" not in scenario.model_fields_set and scenario.control.has_controllers:
+            loads, pv = ((circuit.kinds[self.devices] == k).sum() for k in ("load", "pvsystem"))
+            others = f"{loads} loads (30% to 100% of nominal)"
+            if scenario.preset:
+                others = f"{len(self.plant.stepped)} regulators and capacitors,"
+            notes.append(f"No [[devices]] given: controlling {others} and {pv} PV units.")
         if (scenario.regions.count or 0) > len(self.roots):
             notes.append(
                 f"The feeder has room for {len(self.roots)} regions, not {scenario.regions.count}."

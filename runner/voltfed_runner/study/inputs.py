@@ -42,6 +42,8 @@ def require_unchanged(inputs: dict[str, str], checkpoint: Checkpoint | None) -> 
     if checkpoint is None or INPUTS_KEY not in checkpoint:
         return
     before = json.loads(checkpoint[INPUTS_KEY].item())
+    if list(before.values()) == list(inputs.values()):  # The same content, under any names.
+        return
     changes = [
         f"{name} {'has changed' if name in inputs else 'is gone'}"
         if name in before

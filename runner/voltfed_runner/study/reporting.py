@@ -10,7 +10,7 @@ from voltfed.network.area import Area, Share
 from voltfed.network.monitors import Monitors
 from voltfed.opendss import edits
 from voltfed.parties.assessment import Assessor
-from voltfed.parties.records import Located, Observer, Regulator, RunInfo
+from voltfed.parties.records import Located, Observer, Regulator, RunInfo, Scale
 from voltfed.parties.reporter import Reporter
 from voltfed.plant.plant import Plant
 from voltfed_runner.scenario.model import Scenario
@@ -53,6 +53,12 @@ def reporter_of(
         controlled=control.has_controllers,
         four_wire=bool(monitors.to_neutral.any()),
         stepped=Located(stepped, np.array(stepped_bus)),
+        scales=tuple(_scales(plant, decided)),
+        elements=circuit.names if _keeps_solutions(scenario) else (),
+        sheds_by_default=any(
+            table.match.startswith("load.") and table.min_fraction is None
+            for table in scenario.device_tables
+        ),
         price_nodes=Located(monitors.names, node_bus) if control.method == "newton" else Located(),
         device_kva=plant.fleet.state.kva,
         source_pu=float(abs(feeder.no_load_pu[feeder.node_bus == 0]).mean().round(4)),
@@ -66,6 +72,25 @@ def reporter_of(
     )
     local_control = control.method.startswith("volt")
     return Reporter(observer, info, plant, monitors, areas, assessor, local_control)
+
+
+def _keeps_solutions(scenario: Scenario) -> bool:
+    """Behind a bridge, our model's power flow is not the run's."""
+    output = scenario.output
+    is_wanted = output.solution and (scenario.time is None or "setpoints" in output.record)
+    return is_wanted and not scenario.bridge
+
+
+def _scales(plant: Plant, decided: set[str]) -> Iterator[Scale]:
+    """A tap's number counts from the middle of its range, as OpenDSS's TapNum does."""
+    switchgear = plant.circuit.switchgear
+    regulators = {own.transformer: own for own in switchgear.all_regulators}
+    for name in plant.all_positions():
+        if own := regulators.get(name):
+            steps = round((own.max_tap - own.min_tap) / own.tap_step)
+            yield Scale((own.min_tap + own.max_tap) / 2, own.tap_step, steps, name in decided)
+        else:
+            yield Scale(0.0, 1.0, switchgear.steps_of(name), name in decided)
 
 
 def _spare_classes(plant: Plant, decided: set[str]) -> tuple[str, ...]:

@@ -58,7 +58,7 @@ def select_devices(
     legs, kinds = circuit.feeder.injections, circuit.kinds
     dead = np.zeros(len(kinds), bool)
     dead[legs.leg_element[abs(legs.leg_voltages(circuit.feeder.no_load_pu)) < 0.05]] = True
-    defaults = [Devices(match=f"{kind}.*") for kind in ("load", "pvsystem") if kind in kinds]
+    tables = scenario.devices or [t for t in scenario.device_tables if t.match[:-2] in kinds]
     wear = {vehicle.name: vehicle.wear_price for vehicle in vehicles}
     cars = {n: wear[name] for n, name in enumerate(circuit.names) if name in wear}
     if lost := sorted(wear.keys() - {circuit.names[n] for n in cars if not dead[n]}):
@@ -66,7 +66,7 @@ def select_devices(
     # Without a plan a vehicle has no choice, so a weight that every method takes costs nothing.
     weight = 0.0 if scenario.control.horizon else 1.0
     entry_of = dict.fromkeys(cars, Devices(match="vehicle.*", weight=weight))
-    for k, entry in enumerate(scenario.devices or defaults):
+    for k, entry in enumerate(tables):
         key = f"devices[{k}]"
         if entry.is_stepped:
             continue

@@ -127,6 +127,13 @@ class Elements:
                         self._own[group.elements] = group.own_power()
         return self._own.copy()
 
+    @property
+    def shaped_loads(self) -> Bools:
+        shaped = np.zeros(len(self.names), bool)
+        if self._loads:
+            shaped[self._loads.elements] = self._loads.shaped
+        return shaped
+
     def reach(self, devices: Bools, nominal: Floats, hours: float) -> tuple[Floats, Floats, Floats]:
         """Straight after `own_power`: the power that each of `devices` prefers, and the least and
         greatest that it could keep up for `hours`. They are infinite where it sets no bound."""

@@ -1,0 +1,15 @@
+// Reads the page's data, and shows it. `data-ready` on the body says that all is drawn.
+
+(async () => {
+  const data = JSON.parse(new TextDecoder().decode(await inflated(byId("data").textContent)));
+  let explorer = null;
+  if (data.layers?.v_pu) {
+    const layers = {};
+    for (const [name, layer] of Object.entries(data.layers)) layers[name] = await unpacked(layer);
+    explorer = new Explorer(data, layers);
+    await explorer.show();
+  }
+  for (const table of data.tables) showTable(table, (bus, name) => explorer?.choose(bus, name));
+  await showCharts(data.charts);
+  document.body.dataset.ready = "true";
+})();
