@@ -20,7 +20,7 @@ RATIOS = (
 """Modules with a ``measure(quick) -> Outcome``. They run by default."""
 SCRIPTS = (
     *("optimality", "taps", "week", "forecasts", "vehicles", "fidelity", "bridge", "feeders"),
-    *("meters", "soak", "year", "links", "iterations", "clouds", "properties", "busy"),
+    *("meters", "soak", "year", "links", "iterations", "clouds", "properties", "busy", "report"),
 )
 """Long runs that print their own results, each in a process of its own."""
 

@@ -14,16 +14,20 @@ _TEMPLATE = """\
 # Uncontrolled: {voltages}
 # Paths are relative to this file. `voltfed schema` describes every key.
 
+# As a utility would: taps and capacitors are decisions, inverters give kvar before they curtail,
+# loads keep their own models, and none is shed. Any key below wins over it.
+preset = "operator"
+
 [feeder]
 {model}
 load_scale = 1.0
 # Regulators and capacitors: optimal (chosen with the devices) | active (their own controls) |
 # frozen (settle once) | off
-controls = {controls}
+controls = "optimal"
 # source_pu = 1.05
 # commands = []      # OpenDSS commands, run after the model is read
 
-# PV beside every load, without editing the model. To control it, add a [[devices]] entry.
+# PV beside every load, without editing the model.
 # [[feeder.pv]]
 # at_loads = "load.*"
 # load_ratio = 1.0
@@ -51,7 +55,7 @@ count = {count}
 # roots = {roots}  # the same regions, in place of count
 {devices}
 [control]
-method = {method:<10} # newton | primal-dual | none | volt-var | volt-watt | volt-var-watt
+method = "newton"   # newton | primal-dual | none | volt-var | volt-watt | volt-var-watt
 gradient = "exact"  # exact | improved | linear
 period = "1s"       # simulated time from one round to the next
 
@@ -61,17 +65,18 @@ period = "1s"       # simulated time from one round to the next
 # step = "15min"
 # shapes = "yearly"  # the model's own shapes: daily | yearly | duty
 """
-_CHEAP_KVAR = ("weight = 0", "weight_q = 1e-6  # kvar is nearly free, so it is spent first")
 _DEVICES = {
+    "pvsystem": ("price = 0.10  # a kWh curtailed", "# power_factor = 0.9"),
+    "storage": ("price = 0.02  # wear, of a kWh in or out", "# final_charge = 0.5"),
+    "generator": ("price = 0.10  # a kWh more or less", "# max_kw = 500"),
     "load": (
         "min_fraction = 0.3  # p and q may fall to this share of nominal",
         "price = 5.0         # a kWh shed: the last resort",
-        "weight = 1.0",
     ),
-    "pvsystem": ("price = 0.10  # a kWh curtailed", *_CHEAP_KVAR, "# power_factor = 0.9"),
-    "generator": ("price = 0.10  # a kWh more or less", *_CHEAP_KVAR, "# max_kw = 500"),
-    "storage": ("price = 0.02  # wear, of a kWh in or out", *_CHEAP_KVAR, "# final_charge = 0.5"),
 }
+_ABOUT_DEVICES = """
+# With no [[devices]] table, every PV unit is controlled. With any, only what they match is.
+"""
 
 
 def write_template(feeder: str, out: Path, *, force: bool) -> None:
@@ -83,9 +88,9 @@ def write_template(feeder: str, out: Path, *, force: bool) -> None:
         )
     bundled = not os.path.exists(feeder) and re.fullmatch(r"\w+", feeder)
     study = survey(load_scenario({"feeder": {"name" if bundled else "master": feeder}}))
-    devices, controlled = "", study.circuit.kinds[study.devices]
+    devices = _ABOUT_DEVICES
     for kind, options in _DEVICES.items():
-        used = kind in controlled
+        used = kind == "pvsystem"
         if count := int((study.circuit.kinds == kind).sum()):
             lines = [f"[[devices]]  # {count} in the model", f'match = "{kind}.*"', *options]
             devices += "\n" + "".join(f"{'' if used else '# '}{line}\n" for line in lines)
@@ -98,9 +103,7 @@ def write_template(feeder: str, out: Path, *, force: bool) -> None:
         source=study.feeder.buses[0],
         count=len(study.roots),
         roots=_toml([study.feeder.buses[root] for root in study.roots]),
-        controls=_toml("optimal" if len(controlled) else "active"),
         devices=devices,
-        method=_toml("newton" if len(controlled) else "none"),
     )
     try:
         out.parent.mkdir(parents=True, exist_ok=True)

@@ -133,7 +133,7 @@ def test_init_then_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert voltfed("init", "IEEE123").status == 0
     assert voltfed("run", "scenario.toml", "--in-process", *NO_REPORT).status == 0
-    assert len(load_results("out/scenario").devices) == 91
+    assert load_results("out/scenario").summary["preset"] == "operator"
 
 
 def test_compare(earlier, tmp_path):

@@ -25,7 +25,7 @@ _LEFT_OUT = {
 _SHAPES = re.compile(r' (?:Daily|Yearly|Duty|Spectrum)=(?:"[^"]*"|\S*)')
 _OPTIONS = (
     *("defaultbasefreq", "frequency", "basefrequency", "earthmodel", "longlinecorrection"),
-    *("cktmodel", "loadmodel", "algorithm", "voltagebases"),
+    *("loadmodel", "algorithm", "voltagebases"),
 )
 _KEPT = {
     *("bus1", "phases", "kv", "conn", "basefreq", "model", "vminpu", "vmaxpu", "vlowpu"),
@@ -51,7 +51,9 @@ def circuit_text(circuit: Circuit, controlled: Sequence[str]) -> str:
         found = _ELEMENT.match(line)
         name = (found[1] or found[2]).lower() if found else ""
         kind = name.partition(".")[0]
-        if line.startswith("Set "):
+        if line.startswith("Set Cktmodel"):  # The engine writes it without its value.
+            lines.append("Set CktModel=Positive")
+        elif line.startswith("Set "):
             lines += [line] * line[4:].lower().startswith(_OPTIONS)
         elif line.startswith("Open"):
             lines += [line] * (name not in circuit.switchgear.base and kind not in _LEFT_OUT)

@@ -319,12 +319,14 @@ class Switchgear:
         self.tap_operations = self.capacitor_operations = 0
 
     def state(self) -> Floats:
-        """Every watched element's position, for `restore`."""
-        return np.array([value for position in self._positions.values() for value in position])
+        """Every watched element's position, for `restore`. It may have moved since `look`."""
+        return np.array([value for name in self.base for value in self._position(name)[0]])
 
     def conductors(self) -> Bools:
         """Which conductors of the watched elements are open, for `restore`."""
-        return np.array([is_open for own in self._conductors.values() for is_open in own], bool)
+        return np.array(
+            [is_open for name in self.base for is_open in self._position(name)[1]], bool
+        )
 
     def restore(self, state: Floats, conductors: Bools | None) -> None:
         """The first checkpoints have no `conductors`, only whether each element had any open."""

@@ -157,8 +157,8 @@ class RunInfo:
     """The K regulators' transformers and capacitors."""
     scales: tuple[Scale, ...] = ()
     """(K,)"""
-    elements: tuple[str, ...] = ()
-    """The names of `Solution.powers`; none where the steps' records have no solution."""
+    elements: tuple[str, ...] | None = None
+    """The names of `Solution.powers`; None where the steps' records have no solution."""
     sheds_by_default: bool = False
     """Loads may be shed, though the scenario does not say by how much."""
     price_nodes: Located = field(default_factory=Located)

@@ -154,7 +154,7 @@ class Reporter:
     def step(self, step: int, verdict: Verdict, held_back: Sequence[str] = ()) -> None:
         """End the plant's load step, and report it."""
         plant, info = self._plant, self._info
-        solution = plant.solution() if info.elements else None
+        solution = None if info.elements is None else plant.solution()
         unserved_kw = plant.unserved_kw()
         plant.end_step()
         switchgear, head_kva = plant.circuit.switchgear, plant.circuit.head_kva()
@@ -166,6 +166,8 @@ class Reporter:
         planned = self._answers.read(step)
         left = plant.vehicles.take_departures() if plant.vehicles else ()
         is_dead = np.isnan(self._v_pu)
+        dead = plant.supply.dead(plant.v_pu)[plant.devices]
+        is_live = ~dead[:, None]
         prices = np.where(is_dead[:, None], np.nan, self._answers.prices)
         record = StepRecord(
             step=step,
@@ -176,10 +178,10 @@ class Reporter:
             v_limits_pu=plant.limits,
             v_first_pu=self._first_pu if self.step_has_round else self._v_pu,
             v_pu=self._v_pu,
-            setpoints=self._setpoints,
-            preferred=self._preferred,
-            asked=self._asked,
-            measured=self._at_terminals,
+            setpoints=np.where(is_live, self._setpoints, 0.0),
+            preferred=np.where(is_live, self._preferred, 0.0),
+            asked=None if self._asked is None else np.where(is_live, self._asked, 0.0),
+            measured=np.where(is_live, self._at_terminals, 0.0),
             bounds=self._bounds,
             dual_lower=self.duals[0] * ~is_dead,
             dual_upper=self.duals[1] * ~is_dead,
@@ -193,7 +195,7 @@ class Reporter:
             iterations=self._take_iterations(),
             departures=tuple(Departure(*row) for row in left),
             unserved_kw=unserved_kw,
-            dead=plant.supply.tripped[plant.devices],
+            dead=dead,
             held_loads=plant.held_loads(),
             held_back=tuple(held_back),
             before=self._before,

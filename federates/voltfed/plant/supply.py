@@ -43,12 +43,17 @@ class Supply:
         return self._connect()
 
     def follow_voltages(self, v_pu: Complexes) -> bool:
-        """The same for a phase that is open alone, which only a power flow shows to be dead."""
+        """The same for a phase that is open alone, which only a power flow shows to be dead. Its
+        loads stay on, or it would float up to what the other phases induce in it."""
         if not self._circuit.switchgear.open_conductors:
             return False
-        is_dead = dead_share(self._circuit.feeder.injections, v_pu) > _WHOLE
-        self.tripped = self.tripped | (is_dead & ~self._dropped)
+        self.tripped = self.tripped | (self.dead(v_pu) & ~self._is_load)
         return self._connect()
+
+    def dead(self, v_pu: Complexes) -> Bools:
+        """(E,) those that have no supply at all."""
+        is_dark = dead_share(self._circuit.feeder.injections, v_pu) > _WHOLE
+        return self.tripped | (is_dark & ~self._dropped)
 
     def _connect(self) -> bool:
         online = ~(self._dropped | self.tripped)

@@ -27,12 +27,15 @@ function drawLines(element, { x, xTitle, yTitle, lines }, layout) {
   return draw(element, traces, { xaxis, yaxis, showlegend: true, ...layout });
 }
 
+// Each is drawn once the reader comes near it, so that the page opens sooner.
 function showCharts(charts) {
   byId("history").hidden = !charts.length;
-  const plots = charts.map(({ title, about }) => {
-    const plot = make("div", { className: "plot" });
-    byId("charts").append(make("div", {}, make("h3", {}, title), make("p", { className: "note" }, about), plot));
-    return plot;
-  });
-  return Promise.all(charts.map((chart, k) => drawLines(plots[k], chart)));
+  for (const chart of charts) {
+    const plot = make("div", { className: "plot" }), about = make("p", { className: "note" }, chart.about);
+    byId("charts").append(make("div", {}, make("h3", {}, chart.title), about, plot));
+    const show = () => (watcher.disconnect(), drawLines(plot, chart));
+    const watcher = new IntersectionObserver((seen) => seen.at(-1).isIntersecting && show(), { rootMargin: "300px" });
+    watcher.observe(plot);
+    addEventListener("beforeprint", show);
+  }
 }

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed_runner.report.frames import Frames, read_frames
+from voltfed_runner.report.frames import Frames, read_frames, time_unit
 from voltfed_runner.report.history import Bins, History
 from voltfed_runner.results import folder
 from voltfed_runner.results.reader import Results
 from voltfed_runner.results.summary_text import cost_unit
 from voltfed_runner.results.wording import elapsed
 
-HOURS = "Time, hours"
 _MOST_DUALS = 10
 
 Chart = dict[str, Any]
@@ -41,7 +40,8 @@ def _over_time(results: Results, history: History) -> Iterator[Chart]:
     low, high, counts = steps.low, steps.high, steps.high["step"] - steps.low["step"] + 1
     each = f"Each point covers {steps.width:,} steps, and shows their " * (steps.width > 1)
     end_s = low["time_s"][-1] + steps.total["duration_s"][-1]
-    edges = np.append(low["time_s"], end_s) / 3600
+    x_title, unit_s = time_unit(results)
+    edges = np.append(low["time_s"], end_s) / unit_s
 
     def means(bins: Bins | None, **names: str) -> list[dict]:
         totals = bins.total if bins else {}
@@ -52,7 +52,7 @@ def _over_time(results: Results, history: History) -> Iterator[Chart]:
         ]
 
     def chart(title: str, lines: list[dict], shown: str = "mean.") -> Chart:
-        return _chart(title, HOURS, edges, lines, each and shown and each + shown)
+        return _chart(title, x_title, edges, lines, each and shown and each + shown)
 
     lines = [_line("highest", high["v_max"]), _line("lowest", low["v_min"])]
     if results.summary.get("method") != "none":
@@ -97,8 +97,8 @@ def _duals(results: Results, frames: Frames) -> Iterator[Chart]:
             )
     lines = sorted(lines, key=lambda line: -np.nanmax(line["y"]))[:_MOST_DUALS]
     about = "The largest. A dual is the cost saved for each pu² by which that limit is eased."
-    title, x_title = ("round", "Round") if frames.key == "round" else ("load step", HOURS)
-    yield _chart(f"Duals by {title}", x_title, frames.x, lines, about)
+    title = "Duals by round" if frames.key == "round" else "Duals by load step"
+    yield _chart(title, frames.x_title, frames.x, lines, about)
 
 
 def _convergence(results: Results, history: History, series: bool) -> Iterator[Chart]:

@@ -16,7 +16,7 @@ function make(tag, properties, ...children) {
 }
 
 function figure(value) {
-  if (value === null || Number.isNaN(value)) return "";
+  if (value == null || Number.isNaN(value)) return "";
   if (Math.abs(value) < 1e-6) return "0";
   const digits = Math.abs(value) >= 1000 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 4 };
   return value.toLocaleString("en-US", digits);

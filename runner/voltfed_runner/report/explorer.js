@@ -3,7 +3,7 @@
 const COLD_TO_HOT = ["#12275e", "#2f7fd0", "#b9c2c4", "#e8892b", "#7d0f14"];
 const LIGHT_TO_HEAVY = ["#c5ced1", "#5fae8b", "#e3b52b", "#d6452b", "#5e0b2b"];
 const CHEAP_TO_DEAR = ["#a9d8c0", "#41b6c4", "#2c7fb8", "#5b3a9c", "#8a0f55"];
-const SHADES = 24, DENSE = 600, MOST_MATCHES = 12, MOST_DEVICES = 4;
+const SHADES = 24, DENSE = 600, MOST_MATCHES = 12, MOST_DEVICES = 3;
 const TOLERANCE_PU = 1e-4, OVERLOAD = 1.001;
 const KINDS = ["nodes", "devices", "branches", "prices", "positions"];
 
@@ -15,6 +15,17 @@ function blend({ stops, colours }, value) {
   const mixed = [1, 3, 5].map((at) => channel(colours[k], at) * (1 - share) + channel(colours[k + 1], at) * share);
   return `rgb(${mixed.map(Math.round)})`;
 }
+
+// Lines, each a list of points, as one shape. As a trace, Plotly would draw each of them apart.
+function strokes(lines, color, width, more) {
+  const path = lines.map((points) => "M" + points.join("L")).join("");
+  return { type: "path", path, layer: "between", line: { color, width }, ...more };
+}
+
+// An unseen line through points takes their hovers, and is far quicker than a marker on each.
+const hovers = (x, y, buses) => ({
+  x, y, customdata: buses, mode: "lines", line: { width: 0 }, opacity: 0, hoverinfo: "none", showlegend: false,
+});
 
 function extent(frames) {
   let low = Infinity, high = -Infinity;
@@ -73,7 +84,7 @@ class Explorer {
 
   now(layer) {
     const frames = this.layers[layer];
-    return frames[Math.min(this.frame, frames.length - 1)];
+    return frames?.[Math.min(this.frame, frames.length - 1)] ?? [];
   }
 
   get limits() {
@@ -107,16 +118,11 @@ class Explorer {
     return { ...scale, value: (bus) => atBus[bus], distance: (bus) => off(atBus[bus]) };
   }
 
-  // The lines that feed `buses`, as one trace.
+  // The lines that feed `buses`.
   lines(buses, color, more) {
-    const { x, y, parent } = this.data.buses, trace = { x: [], y: [] };
-    for (const bus of buses) {
-      const from = parent[bus] < 0 ? bus : parent[bus];
-      trace.x.push(x[from], x[from], x[bus], null);
-      trace.y.push(y[from], y[this.data.geographic ? from : bus], y[bus], null);
-    }
-    const line = { color, width: this.dense ? 1.6 : 3 };
-    return { ...trace, mode: "lines", line, hoverinfo: "skip", showlegend: false, ...more };
+    const { x, y, parent } = this.data.buses;
+    const line = (bus, from) => [[x[from], y[from]], [x[from], y[this.data.geographic ? from : bus]], [x[bus], y[bus]]];
+    return strokes(buses.map((bus) => line(bus, Math.max(parent[bus], 0))), color, this.dense ? 1.6 : 3, more);
   }
 
   dots(buses, marker, more) {
@@ -124,17 +130,18 @@ class Explorer {
     return { ...at, mode: "markers", marker, hoverinfo: "skip", showlegend: false, ...more };
   }
 
-  regionTraces() {
+  regions() {
     const { area, name } = this.data.buses, areas = [...new Set(area)];
-    return areas.map((own, k) => {
+    const shapes = areas.map((own, k) => {
       const buses = this.buses.filter((bus) => area[bus] === own);
       const legend = { name: `${own}: ${plain(name[buses[0]])}`, showlegend: areas.length <= COLOURS.length + 1 };
       return this.lines(buses, k ? COLOURS[(k - 1) % COLOURS.length] : GREY, legend);
     });
+    return { shapes, traces: [] };
   }
 
-  // A trace for each shade, with those furthest from calm on top, and then the colour bar.
-  scaleTraces(scale) {
+  // A shape for each shade, with those furthest from calm on top, and a trace for the colour bar.
+  shaded(scale) {
     const { stops, colours } = scale, low = stops[0], span = stops.at(-1) - low;
     const shades = range(SHADES + 1).map((k) => ({ value: low + (k * span) / SHADES, buses: [] })), unknown = [];
     for (const bus of this.buses) {
@@ -148,42 +155,45 @@ class Explorer {
       colorscale: stops.map((stop, k) => [k === stops.length - 1 ? 1 : (stop - low) / span, colours[k]]),
       colorbar: { title: { text: scale.title }, thickness: 12, len: 0.7, outlinewidth: 0, tickformat: scale.format },
     };
-    const drawn = shades.filter(({ buses }) => buses.length);
-    const lines = drawn.map(({ value, buses }) => this.lines(buses, blend(scale, value)));
-    return [this.lines(unknown, "#d5d9de"), ...lines, this.dots(beyond, marker)];
+    const lines = shades.map(({ value, buses }) => this.lines(buses, blend(scale, value)));
+    const shapes = [this.lines(unknown, "#d5d9de"), ...lines].filter(({ path }) => path);
+    return { shapes, traces: [this.dots(beyond, marker)] };
   }
 
   drawMap() {
     const by = byId("colour").value, volts = this.now("v_pu");
     const dead = this.buses.filter((bus) => this.atBus[bus].nodes.some((node) => Number.isNaN(volts[node])));
-    const traces = [
-      ...(by === "region" ? this.regionTraces() : this.scaleTraces(this.colouring(by))),
+    const { shapes, traces } = by === "region" ? this.regions() : this.shaded(this.colouring(by));
+    traces.push(
       this.dots(dead, { symbol: "x", color: INK, size: this.dense ? 5 : 9 }),
       this.dots([0], { symbol: "square", color: INK, size: 11 }),
       this.dots([this.bus], { symbol: "circle-open", color: INK, size: 18, line: { width: 2 } }),
-      // An unseen line through every bus takes the hovers, and is far quicker than a marker on each.
-      this.dots(this.buses, {}, { mode: "lines", line: { width: 0 }, hoverinfo: "none", customdata: this.buses }),
-    ];
+      hovers(this.data.buses.x, this.data.buses.y, this.buses),
+    );
     const axis = (key) => ({ visible: false, uirevision: this.zooms, ...(this.view && { range: [...this.view[key]] }) });
     const equal = this.data.geographic && { scaleanchor: "x" };
     const layout = { xaxis: axis("x"), yaxis: { ...axis("y"), ...equal }, dragmode: "pan", hovermode: "closest" };
     const config = { scrollZoom: true, displayModeBar: true, doubleClick: "autosize" };
     config.modeBarButtons = [["zoomIn2d", "zoomOut2d", "autoScale2d", "toImage"]];
-    return draw(byId("map"), traces, { ...layout, margin: { l: 10, r: 10, t: 28, b: 10 } }, config);
+    return draw(byId("map"), traces, { ...layout, shapes, margin: { l: 10, r: 100, t: 28, b: 10 } }, config);
   }
 
   drawProfile() {
-    const { nodes, buses, distanceTitle } = this.data, volts = this.now("v_pu"), byPhase = new Map();
-    for (const phase of [...new Set(nodes.phase)].sort()) byPhase.set(phase, { x: [], y: [], customdata: [] });
-    nodes.bus.forEach((bus, node) => {
-      const trace = byPhase.get(nodes.phase[node]), from = nodes.upstream[node] < 0 ? node : nodes.upstream[node];
-      trace.x.push(buses.distance[nodes.bus[from]], buses.distance[bus], null);
-      trace.y.push(volts[from], volts[node], null);
-      trace.customdata.push(nodes.bus[from], bus, null);
-    });
-    const style = { mode: this.dense ? "lines" : "lines+markers", line: { width: 1 }, marker: { size: 4 }, hoverinfo: "none" };
-    const traces = [...byPhase].map(([phase, trace]) => ({ ...trace, ...style, name: `phase ${plain(phase)}` }));
+    const { nodes, buses, distanceTitle } = this.data, volts = this.now("v_pu"), x = nodes.bus.map((bus) => buses.distance[bus]);
+    const point = (node) => [x[node], volts[node].toFixed(5)];
+    const fed = range(x.length).filter((node) => volts[node] + volts[nodes.upstream[node]] > 0);
+    const traces = [hovers(x, volts, nodes.bus)];
     const shapes = this.limits.map((y) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: STYLES.limit }));
+    [...new Set(nodes.phase)].sort().forEach((phase, k) => {
+      const isOwn = (node) => nodes.phase[node] === phase, color = COLOURS[k % COLOURS.length];
+      const lines = fed.filter(isOwn).map((node) => [point(nodes.upstream[node]), point(node)]);
+      const dotted = range(x.length).filter(isOwn).slice(0, this.dense ? 1 : Infinity), legend = { legendgroup: phase };
+      shapes.push(strokes(lines, color, 1, legend));
+      traces.push({
+        x: dotted.map((node) => x[node]), y: dotted.map((node) => volts[node]), ...legend,
+        name: `phase ${plain(phase)}`, mode: "markers", marker: { color, size: 5 }, hoverinfo: "skip",
+      });
+    });
     const yaxis = { title: { text: "Voltage, pu" }, range: [this.volts[0] - 0.005, this.volts[1] + 0.005] };
     const xaxis = { title: { text: distanceTitle }, zeroline: false };
     return draw(byId("profile"), traces, { xaxis, yaxis, shapes, hovermode: "closest" });
@@ -198,13 +208,13 @@ class Explorer {
     const voltages = own.nodes.map((k) => series("v_pu", k, nodes.name[k]));
     const powers = (this.layers.p_kw?.length > 1 ? own.devices.slice(0, MOST_DEVICES) : []).flatMap((k) => [
       series("p_kw", k, `${devices.name[k]}, kW`),
-      series("q_kvar", k, "its kvar"),
+      series("q_kvar", k, `${devices.name[k]}, kvar`),
     ]);
     const x = frames.x[this.frame], cursor = { type: "line", yref: "paper", y0: 0, y1: 1, x0: x, x1: x, line: STYLES.faint };
     const plots = [["node-series", "Voltage, pu", voltages, limits], ["device-series", "Injected", powers, []]];
     return Promise.all(plots.map(([id, yTitle, lines, more]) => {
       byId(id).hidden = !(frames.key && lines.length);
-      const chart = { x: frames.x, xTitle: frames.xTitle, yTitle, lines: [...lines, ...more] };
+      const chart = { x: frames.x, xTitle: frames.x_title, yTitle, lines: [...lines, ...more] };
       return byId(id).hidden || drawLines(byId(id), chart, { shapes: [cursor], uirevision: this.bus + 1 });
     }));
   }
@@ -213,7 +223,7 @@ class Explorer {
   facts(bus) {
     const { buses, nodes, devices, branches, positions } = this.data, own = this.atBus[bus], volts = this.now("v_pu");
     const isDead = own.nodes.length > 0 && own.nodes.every((k) => Number.isNaN(volts[k]));
-    const once = (layer, words) => (this.layers[layer].length === 1 && this.data.frames.x.length > 1 ? words : "");
+    const once = (layer, words) => (this.layers[layer]?.length === 1 && this.data.frames.x.length > 1 ? words : "");
     const power = (k) => `${figure(this.now("p_kw")[k])} kW, ${figure(this.now("q_kvar")[k])} kvar${once("p_kw", " at the end")}`;
     const highest = this.data.frames.key === "step" ? " at most" : " at the end";
     const loading = (k) => `${(100 * this.now("loading")[k]).toFixed(0)}% of its rating${once("loading", highest)}`;

@@ -12,8 +12,10 @@ from voltfed_runner.results.reader import Results
 from voltfed_runner.results.wording import elapsed
 
 MOST_FRAMES = 750
-MOST_VALUES = 2_000_000
-"""In all frames together. They take about 1.5 bytes each, so this bounds the page's size."""
+MOST_VALUES = 3_000_000
+"""In all frames together. They take about a byte each, so this bounds the page's size."""
+_TIME_UNITS = (("days", 86_400, 3), ("hours", 3600, 2), ("minutes", 60, 3), ("seconds", 1, 0))
+"""Each unit's name and seconds, and how many of it a run must last to be shown in it."""
 _UNKNOWN = -(2**30)
 _LAYERS = {
     "v_pu": ("voltages", "nodes", 1e-5),
@@ -33,11 +35,12 @@ class Frames(NamedTuple):
     numbers: Ints
     labels: list[str]
     x: Floats
-    """(F,) hours, or rounds."""
+    """(F,) times, or rounds."""
     limits_pu: Floats
     """(F, 2)"""
     first: int
     """The one to show first."""
+    x_title: str = ""
     about: str = ""
 
 
@@ -53,7 +56,9 @@ def choose_frames(results: Results) -> Frames:
         rounds = np.unique(np.linspace(1, summary["rounds"], most).round().astype(np.int64))
         labels = [f"Round {k}" + ", before any set-point" * (k == 1) for k in rounds.tolist()]
         limits = np.tile(band, (len(rounds), 1))
-        return Frames("round", rounds, labels, rounds.astype(float), limits, len(rounds) - 1)
+        return Frames(
+            "round", rounds, labels, rounds.astype(float), limits, len(rounds) - 1, "Round"
+        )
     labels = ["Before control", "At the end"]
     if summary.get("totals", {}).get("steps"):
         labels = ["Each node's lowest of the run", "Each node's highest of the run"]
@@ -78,9 +83,16 @@ def _steps(results: Results, most: int) -> Frames:
     steps = rows[:, 0].astype(np.int64)
     labels = [f"{elapsed(at_s)} (step {k})" for k, at_s in zip(steps, rows[:, 1], strict=True)]
     about = f"Of every {width:,} load steps, the one nearest a limit is shown." * (width > 1)
-    return Frames(
-        "step", steps, labels, rows[:, 1] / 3600, rows[:, 2:4], int(rows[:, 4].argmax()), about
-    )
+    x_title, unit_s = time_unit(results)
+    first = int(rows[:, 4].argmax())
+    return Frames("step", steps, labels, rows[:, 1] / unit_s, rows[:, 2:4], first, x_title, about)
+
+
+def time_unit(results: Results) -> tuple[str, int]:
+    """An axis's title, and the seconds in its unit."""
+    duration_s = results.summary["totals"]["duration_s"]
+    name, seconds = next((n, s) for n, s, least in _TIME_UNITS if duration_s >= least * s)
+    return f"Time, {name}", seconds
 
 
 def read_frames(results: Results, frames: Frames, stream: str, column: str, width: int) -> Floats:
@@ -107,13 +119,13 @@ def layers(results: Results, frames: Frames) -> dict[str, dict[str, Any]]:
             values = np.array([nodes[end] for end in ends])
         else:
             values = table["loading_max" if column == "loading" else column][None]
-        found[column] = _packed(values, resolution or 1e-6 * np.fmax.reduce(abs(values), None) or 1)
+        if (largest := np.fmax.reduce(abs(values), None)) >= 0:
+            found[column] = _packed(values, resolution or 1e-5 * largest or 1.0)
     return found
 
 
 def _packed(values: Floats, resolution: float) -> dict[str, Any]:
     """As whole numbers, each frame less the one before, with bytes of equal weight together."""
-    resolution = resolution if np.isfinite(resolution) else 1.0
     whole = np.nan_to_num((values / resolution).clip(1 + _UNKNOWN, -_UNKNOWN), nan=_UNKNOWN).round()
     changes = np.diff(whole.astype(np.int64), axis=0, prepend=0).astype("<i4")
     planes = changes.reshape(-1, 1).view(np.uint8).T

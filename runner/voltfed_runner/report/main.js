@@ -1,4 +1,4 @@
-// Reads the page's data, and shows it. `data-ready` on the body says that all is drawn.
+// Reads the page's data, and shows it. `data-ready` on the body says that it can be used.
 
 (async () => {
   const data = JSON.parse(new TextDecoder().decode(await inflated(byId("data").textContent)));
@@ -10,6 +10,6 @@
     await explorer.show();
   }
   for (const table of data.tables) showTable(table, (bus, name) => explorer?.choose(bus, name));
-  await showCharts(data.charts);
+  showCharts(data.charts);
   document.body.dataset.ready = "true";
 })();

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voltfed_runner.report import geometry
-from voltfed_runner.report.charts import HOURS, charts
+from voltfed_runner.report.charts import charts
 from voltfed_runner.report.frames import choose_frames, deflated, layers
 from voltfed_runner.report.history import read_history
 from voltfed_runner.report.markup import note, table
@@ -59,11 +59,10 @@ def _data(results: Results) -> dict[str, Any]:
     if not (results.tables["buses"] and results.tables["nodes"]):
         return {"charts": [], "tables": []}
     frames = choose_frames(results)
-    x_title = {"step": HOURS, "round": "Round"}.get(frames.key, "")
     return {
         "charts": charts(results, read_history(results), frames),
         "tables": tables(results),
-        "frames": frames._asdict() | {"xTitle": x_title},
+        "frames": frames._asdict(),
         "layers": layers(results, frames),
         **_feeder(results),
     }

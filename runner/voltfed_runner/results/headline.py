@@ -72,7 +72,7 @@ def caveats(summary: dict[str, Any]) -> Iterator[str]:
         when = " for some or all of the run" * summary["series"]
         yield f"{count(dead, 'node')} {'is' if dead == 1 else 'are'} dead{when}{among}."
     if shed := _lost(summary, "shed"):
-        preset = " With --preset operator, taps, capacitors and inverters act, and no load is shed."
+        preset = " To use taps, capacitors and inverters instead, see --preset operator."
         yield f"{shed} of load is shed." + preset * summary.get("sheds_by_default", False)
     if short := summary.get("vehicles", {}).get("departures_short"):
         lacking = number(summary["vehicles"]["lacking_kwh"], "kWh")

@@ -72,7 +72,11 @@ def histories(info: RunInfo, stores: Ints, record: Sequence[str]) -> dict[str, H
             asked,
         ),
         "injections": History(
-            "setpoints", "element", info.elements, ("p_kw", "q_kvar"), lambda s: s.solution.powers.T
+            "setpoints",
+            "element",
+            (info.elements or ()) if info.series else (),
+            ("p_kw", "q_kvar"),
+            lambda s: s.solution.powers.T,
         ),
         "storage": History(
             "storage", "device", store_names, ("energy_kwh",), lambda s: [s.energy_kwh[stores]]

@@ -49,15 +49,16 @@ def stored_script(out: Path, summary: dict, step: int | None) -> str:
         raise InputError(f"{out} has {have}, not {step}" if steps else f"{out} has no load step")
     if not summary["series"] and (out / folder.SOLUTION).is_file():
         return (out / folder.SOLUTION).read_text(encoding="utf-8")
-    if not (rows := rows_of_step(out, "injections", step)):
-        raise InputError(
-            f"{out} has no script of load step {step}. A run stores them from voltfed 0.3 on, with "
-            'output.solution = true and "setpoints" in output.record, unless it has a bridge'
-        )
     texts = {"circuit": "", "settings": ""}
     for chunk in map(read_table, folder.parts(out, "scripts")):
         for part in texts:
             texts[part] = next(filter(None, chunk[part][chunk["step"] <= step][::-1]), texts[part])
-    solution = Solution(**texts, powers=np.column_stack([rows["p_kw"], rows["q_kvar"]]))
-    title = title_of(summary["feeder"], step, float(rows["time_s"][0]))
-    return solution.script(title, rows["element"].tolist())
+    if not texts["circuit"]:
+        raise InputError(
+            f"{out} has no script of load step {step}. A run stores them from voltfed 0.3 on, with "
+            'output.solution = true and "setpoints" in output.record, unless it has a bridge'
+        )
+    rows = rows_of_step(out, "injections", step)
+    powers = np.column_stack([rows.get(key, ()) for key in ("p_kw", "q_kvar")])
+    title = title_of(summary["feeder"], step, float(rows_of_step(out, "steps", step)["time_s"][0]))
+    return Solution(**texts, powers=powers).script(title, list(rows.get("element", ())))

@@ -108,7 +108,7 @@ class ResultWriter:
         info, output = self._info, self._output
         streams = {"steps": Stream(self._out, "steps", StepRow._fields)}
         streams |= {name: own.stream(self._out, name) for name, own in self._histories.items()}
-        if "injections" in streams:
+        if info.series and info.elements is not None:
             streams["scripts"] = self._scripts = Scripts(self._out)
         if info.nodes and output.records_rounds(
             series=info.series, nodes=len(info.nodes), max_rounds=info.max_rounds
@@ -163,10 +163,10 @@ class ResultWriter:
             self._logs["steps.csv"].add(row.time_s, row.v_min, row.v_max, row.cost, row.unserved_kw)
         for action in self._totals.ledgers.latest_actions:
             self._logs[folder.ACTIONS].add_text(action.csv_row())
-        if record.solution and "scripts" in self._streams:
+        if record.solution and self._info.series:
             self._scripts.add_step(row.step, record.solution)
-        if record.solution and not self._info.series:
-            script = record.solution.script(title_of(self._info.feeder), self._info.elements)
+        elif record.solution:
+            script = record.solution.script(title_of(self._info.feeder), self._info.elements or ())
             write_text(self._out / folder.SOLUTION, script)
         self._streams["steps"].add(row)
         for name, history in self._histories.items():

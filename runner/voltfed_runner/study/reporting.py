@@ -54,7 +54,7 @@ def reporter_of(
         four_wire=bool(monitors.to_neutral.any()),
         stepped=Located(stepped, np.array(stepped_bus)),
         scales=tuple(_scales(plant, decided)),
-        elements=circuit.names if _keeps_solutions(scenario) else (),
+        elements=circuit.names if _keeps_solutions(scenario) else None,
         sheds_by_default=any(
             table.match.startswith("load.") and table.min_fraction is None
             for table in scenario.device_tables

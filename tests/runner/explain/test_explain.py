@@ -108,7 +108,7 @@ def test_a_series_is_explained_at_its_failing_step(tmp_path):
     results = run(scenario, tmp_path)
     (cause,) = results.summary["explanation"]["causes"]
     assert (cause["step"], cause["text"][:8]) == (1, "At 08:00")
-    assert "<h2>Why</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<span>Fails</span>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert only_cure(scenario, results).summary["within_limits"]
 
 

@@ -1,16 +1,16 @@
-"""report.html, as a browser would parse it."""
+"""What report.html holds. test_explorer.py drives it."""
 
 import base64
+import json
+import zlib
 from html.parser import HTMLParser
-from xml.etree import ElementTree
 
-import matplotlib as mpl
 import numpy as np
 import pytest
 
 from results_support import feed, make_info, started, voltages, write_run
 from voltfed.parties.records import RoundRecord
-from voltfed_runner.report import geometry, write_report
+from voltfed_runner.report import frames, geometry, write_report
 from voltfed_runner.report.history import MAX_POINTS, binned, read_history
 from voltfed_runner.results.folder import mark_failed
 from voltfed_runner.results.reader import load_results
@@ -20,58 +20,70 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWar
 
 
 class Page(HTMLParser):
-    """The text by tag, and the text in each plot by its title."""
+    """The text by tag, and the data that the scripts show."""
 
     def __init__(self, out):
         super().__init__()
-        self.text, self.plots, self.tag = {}, {}, None
+        self.text, self.tag = {}, None
         self.feed((out / "report.html").read_text(encoding="utf-8"))
+        packed, _plotly, _own = self.text["script"]
+        self.data = json.loads(zlib.decompress(base64.b64decode(packed)))
+        self.plots = {chart["title"]: chart for chart in self.data["charts"]}
+        self.tables = {
+            table["title"]: dict(zip(table["header"], table["columns"], strict=True))
+            for table in self.data["tables"]
+        }
 
     def handle_starttag(self, tag, attrs):
-        self.tag, attrs = tag, dict(attrs)
-        assert tag not in ("script", "link", "iframe")
-        assert "href" not in attrs
-        if "src" in attrs:
-            kind, _, data = attrs["src"].partition(",")
-            assert kind == "data:image/svg+xml;base64"
-            self.plots[attrs["alt"]] = "".join(ElementTree.XML(base64.b64decode(data)).itertext())
+        self.tag = tag
+        assert not {"href", "src"} & dict(attrs).keys()
+        if tag == "header":
+            self.tone = dict(attrs)["class"]
 
     def handle_data(self, data):
         if data.strip():
             self.text.setdefault(self.tag, []).append(data)
 
 
-def test_a_snapshot_with_awkward_names_and_a_users_matplotlibrc(tmp_path):
-    buses = tuple(f"$\\x{bus}^$<b>東\x01" for bus in range(12))
+def test_a_snapshot_with_awkward_names(tmp_path):
+    buses = tuple(f"$\\x{bus}^$</script><b>東\x01" for bus in range(12))
     nodes = tuple(f"{bus}.1" for bus in buses)
     info = make_info(feeder="<script>alert(1)</script>", buses=buses, nodes=nodes)
-    with mpl.rc_context({"text.usetex": True}):
-        page = Page(write_run(tmp_path, info, Output()))
-        assert mpl.rcParams["text.usetex"]
+    page = Page(write_run(tmp_path, info, Output()))
     assert page.text["h1"] == ["Converged in 3 rounds: every node is within the limits."]
-    assert list(page.plots) == ["Feeder map", "Voltage against distance", "Convergence"]
-    assert "rc1: $\\x4^$<b>東?" in page.plots["Feeder map"]
-    assert "Before control" in page.plots["Voltage against distance"]
-    assert page.text["p"][0].startswith("<script>alert(1)</script>")
+    assert page.text["p"][:2] == ["4 kW of load is shed.", "2 kW of generation is curtailed."]
+    assert page.text["p"][2].startswith("<script>alert(1)</script>")
     assert "b" not in page.text
-    cells = page.text["td"]
-    row = cells.index(nodes[10])
-    assert cells[row + 1 : row + 6] == ["rc2", "lower", "0.90000", "0.95000", "100.0"]
+    assert [column[0] for column in page.tables["Nodes"].values()] == pytest.approx(
+        [nodes[10], "rc2", 0.9, 0.95, 0, 100]
+    )
+
+
+@pytest.mark.parametrize(
+    ("load_kw", "changes", "tone"),
+    [(-10, {}, "good"), (-9, {}, "poor"), (-10, {"unserved_kw": 0.01}, "poor")],
+)
+def test_the_verdict_is_green_only_if_nobody_lost_supply(tmp_path, load_kw, changes, tone):
+    setpoints = np.array([[load_kw, -1.0], [8.0, 1.0], [-5.0, 0.0]])
+    out = write_run(tmp_path, make_info(), Output(), setpoints=setpoints, **changes)
+    assert Page(out).tone == tone
 
 
 def test_a_series_without_coordinates(tmp_path):
     info = make_info(steps=8, xy=False)
     page = Page(write_run(tmp_path, info, Output(), "infeasible", v_limits_pu=(0.96, 1.05)))
     assert page.text["h1"] == ["Infeasible: 2 of 12 nodes are outside the limits in 8 of 8 steps."]
-    assert {"Voltage over time", "Curtailment, losses and taps"} < set(page.plots)
-    assert {"Nodes outside the limits", "Binding nodes"} < set(page.text["h2"])
+    assert [line["y"] for line in page.plots["Power given up, kW"]["lines"]] == [
+        [kw] * 8 for kw in (2, 4, 0)
+    ]
+    assert page.tables["Nodes"]["Steps outside"][:3] == [8, 8, 0]
     figures = dict(zip(page.text["dt"], page.text["dd"], strict=True))
     assert [figures[k] for k in ("Curtailed", "Losses", "Tap operations")] == [
         "4 kWh",
         "12 kWh",
         "4",
     ]
-    assert any(text.startswith("A schematic") for text in page.text["p"])
+    assert not page.data["geographic"]
 
 
 @pytest.mark.parametrize("solved", [0, 1])
@@ -85,7 +97,7 @@ def test_a_run_that_diverged(tmp_path, solved):
     page = Page(tmp_path)
     assert page.text["h1"] == ["Failed after 2 rounds."]
     assert page.text["p"][0] == "the power flow <diverged>"
-    assert ("Voltage against distance" in page.plots) == bool(solved)
+    assert ("v_pu" in page.data["layers"]) == bool(solved)
 
 
 @pytest.mark.parametrize("steps", [None, 0, 6])
@@ -97,12 +109,20 @@ def test_a_killed_run_from_its_files_alone(tmp_path, steps):
     assert write_report(tmp_path) == tmp_path / "report.html"
     page = Page(tmp_path)
     assert page.text["p"][0] == "the grid was killed"
-    assert ("Voltage over time" in page.plots) == bool(steps)
+    assert ("Voltage over time, pu" in page.plots) == bool(steps)
 
 
-def test_a_large_feeder_gives_a_small_page(tmp_path):
-    write_run(tmp_path, make_info(8500), Output())
-    assert (tmp_path / "report.html").stat().st_size < 600_000
+def test_a_long_run_is_shown_by_its_worst_steps(tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "MOST_VALUES", 1000)
+    info = make_info(94, steps=100)
+    writer = started(tmp_path, info, Output())
+    feed(writer, info, range(37), every=99)
+    feed(writer, info, [37], every=99, v_pu=np.full(94, 0.9))
+    feed(writer, info, range(38, 100), every=99)
+    writer.finish("completed")
+    data = Page(tmp_path).data
+    assert data["layers"]["v_pu"]["shape"] == [10, 94]
+    assert data["frames"]["numbers"][data["frames"]["first"]] == 37
 
 
 def test_binning_hides_no_extreme():

@@ -89,3 +89,18 @@ def test_all_that_a_checkpoint_counts_on_is_on_the_disk_before_it(tmp_path, monk
     monkeypatch.setattr(Path, "replace", checked_replace)
     stop(tmp_path, monkeypatch)
     assert checked == [[], []]
+
+
+@pytest.mark.parametrize("in_process", [True, False])
+def test_a_study_that_has_moved_resumes_by_its_content(tmp_path, monkeypatch, in_process):
+    (first := tmp_path / "first").mkdir()
+    stop(first, monkeypatch)
+    moved = first.rename(tmp_path / "moved")
+    (moved / "meters.csv").rename(moved / "renamed.csv")
+    (moved / "study.toml").write_text(FILES["study.toml"].replace("meters.csv", "renamed.csv"))
+    written = (moved / "out/parquet/steps/part-00000000.parquet").stat().st_mtime_ns
+    results = run(moved / "study.toml", moved / "out", resume=True, in_process=in_process)
+    assert (moved / "out/parquet/steps/part-00000000.parquet").stat().st_mtime_ns == written
+    unbroken = run(moved / "study.toml")
+    assert abs(results.voltages_frame() - unbroken.voltages_frame()).max(axis=None) < 1e-9
+    assert results.solution(0) == unbroken.solution(0)

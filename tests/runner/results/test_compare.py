@@ -47,9 +47,9 @@ def test_what_is_not_a_result_is_named(tmp_path):
 
 
 def test_describe_gives_before_and_after(tmp_path):
-    verdict, before, after, *_ = describe(read_summary(write_run(tmp_path, make_info()))).split(
-        "\n"
-    )
+    verdict, _, _, before, after, *_ = describe(
+        read_summary(write_run(tmp_path, make_info()))
+    ).split("\n")
     assert verdict == "Converged in 3 rounds: every node is within the limits."
     assert before.endswith("0.90000 to 1.04000 pu, 3 nodes outside")
     assert after.endswith("0.95000 to 1.04000 pu, 0 nodes outside")

@@ -107,7 +107,7 @@ def test_a_days_bill_and_its_limits_step_by_step(tmp_path):
     assert (row["limits_outside"], row["peak_kw"]) == approx((1, head_kw.max()), rel=1e-5)
     page = (results.folder / "report.html").read_text(encoding="utf-8")
     assert '<header class="poor">' in page
-    assert all(f"<h2>{title}</h2>" in page for title in ("Bill", "Loading and prices"))
+    assert "<dt>Bill</dt>" in page
 
 
 def test_a_four_wire_feeder_keeps_its_voltages_to_ground():

@@ -81,12 +81,12 @@ def test_a_series_adds_up_each_step_against_its_own_limits(tmp_path):
         {"steps": 4, "steps_planned": 4, "duration_s": 3600}
         | {"steps_outside": 2, "steps_infeasible": 1, "steps_max_rounds": 1}
         | {"worst_violation_pu": 0.02, "worst_time_s": 1800}
-        | {"curtailed_kwh": 2, "shed_kwh": 4, "losses_kwh": 6, "head_kwh": 101.5}
+        | {"curtailed_kwh": 2, "shed_kwh": 4, "losses_kwh": 6, "head_kwh": 101.5, "unserved_kwh": 0}
         | {"tap_operations": 2, "capacitor_operations": 0}
     )
     header, *body = rows(tmp_path / "steps.csv")
-    assert header == ["time_s", "v_min", "v_max", "cost"]
-    assert list(map(float, body[2])) == [1800, 0.93, 1.0, 20 + 2 / 3]
+    assert header == ["time_s", "v_min", "v_max", "cost", "unserved_kw"]
+    assert list(map(float, body[2])) == [1800, 0.93, 1.0, 20 + 2 / 3, 0]
 
 
 def test_streams_are_plain_parquet_and_load_as_frames(tmp_path):

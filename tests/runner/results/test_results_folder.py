@@ -80,6 +80,7 @@ def test_mark_failed_keeps_the_figures(tmp_path):
     before = read_summary(write_run(tmp_path, make_info()))
     (tmp_path / "report.html").write_text("Converged")
     mark_failed(tmp_path, "rc2 was killed")
+    del before["verdict"]
     assert read_summary(tmp_path) == before | {"status": "failed", "error": "rc2 was killed"}
     assert not (tmp_path / "report.html").exists()
 

@@ -70,6 +70,8 @@ class Group:
         place = {name.lower(): k for k, name in enumerate(self._class.Name)}
         shorts = (engine_name(name).partition(".")[2] for name in self.names)
         self._index = np.array([place[short] for short in shorts], np.int64)
+        self._times = 3 if dss.Settings.CktModel() else 1
+        """In a positive-sequence model, the engine reports three times an element's own power."""
         self._batches: dict[bytes, Any] = {}
         self.every: Bools = np.ones(len(elements), bool)
         self.commanded: Bools = ~self.every
@@ -110,7 +112,7 @@ class Group:
         """The power at the terminals of those in `which`, a row for each."""
         if not which.any():
             return np.zeros((0, 2))
-        return -np.array(self.batch(which).TotalPowers()).view(float).reshape(-1, 2)
+        return -np.array(self.batch(which).TotalPowers()).view(float).reshape(-1, 2) / self._times
 
     def _outputs(self, interface: str, which: Bools) -> Floats:
         """The kW and kvar that the engine has last worked out. `interface` names its functions."""
