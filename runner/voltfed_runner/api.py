@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from voltfed.control.kernels.compiled import warm_up
 from voltfed.errors import InputError, RunError, VoltfedError
+from voltfed.kernels.compiled import warm_up
 from voltfed.parties.hub import Hub
 from voltfed.parties.records import RoundRecord
 from voltfed.parties.roles import controller_for
@@ -115,9 +115,10 @@ def prepare(
             require_federation(member.study.scenario)
     else:
         for member in system.members:
-            check_bridge(member.study, resume)
+            check_bridge(member.study)
         check(Layout(system), out)
-    if any(member.study.scenario.control.method == "newton" for member in system.members):
+    studies = [member.study for member in system.members]
+    if any(s.settings.method == "newton" or s.areas[0][0].estimated_by for s in studies):
         say("preparing the optimiser, which takes longer the first time")
         warm_up()
     if not resume:

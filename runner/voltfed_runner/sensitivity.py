@@ -15,10 +15,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from voltfed.arrays import Complexes, Floats, Ints
-from voltfed.control.optimiser.power_flow import ROTATION, PowerFlow, State
+from voltfed.control.optimiser.power_flow import PowerFlow, State
 from voltfed.errors import InputError
 from voltfed.names import matching, suggestion
 from voltfed.network.area import split
+from voltfed.network.feeder import ROTATION
 from voltfed.network.monitors import DEAD_PU, Monitors, find_monitors
 from voltfed.parties.assessment import Assessor
 from voltfed.parties.hub import Hub

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import splu
 
 from voltfed.arrays import Complexes, Floats, Ints
 from voltfed.control import roots
-from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Measurement
 from voltfed.errors import RunError
 from voltfed.network.area import Area
@@ -104,8 +103,8 @@ class _Jacobian:
         """Set `input` and `output`, and return A with the `extra` blocks added."""
         if measurement.conditions.y_pu is not self._y:
             self._take_network(measurement.conditions.y_pu)
-        volts, power, slope, share = leg_powers(
-            self._area, measurement.conditions, measurement.setpoints, measurement.v_pu
+        volts, power, slope, share = measurement.conditions.leg_powers(
+            self._area, measurement.setpoints, measurement.v_pu
         )
         size = abs(volts)
         direct = -np.conj(slope) / (2 * size)

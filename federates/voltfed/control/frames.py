@@ -19,6 +19,13 @@ PARENT = -1
 """The peer that is the controller above."""
 
 
+def bounded(numbers: Floats) -> Floats:
+    """The same array, with `BROKEN` for whatever has overflowed."""
+    if not np.vdot(numbers, numbers) < BROKEN**2:
+        np.nan_to_num(numbers, copy=False, nan=BROKEN).clip(-BROKEN, BROKEN, out=numbers)
+    return numbers
+
+
 class Kind(IntEnum):
     REQUEST = 0
     """The default optimiser's, down the tree."""

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Area
+from voltfed.network.legs import leg_powers
 from voltfed.network.monitors import DEAD_PU
 from voltfed.network.outlook import Orders, Outlook
 from voltfed.problem.decisions.devices import Fleet
@@ -38,6 +39,14 @@ class Conditions:
     """(2, K) the lowest and the highest that they may be sent to."""
     outlook: Outlook | None = None
 
+    def leg_powers(
+        self, area: Area, setpoints: Floats, v_pu: Complexes
+    ) -> tuple[Complexes, Complexes, Complexes, Floats]:
+        """As `legs.leg_powers`, with the devices as they will be from their first set-point."""
+        nominal, is_device = self.nominal_kva.copy(), np.zeros(len(self.nominal_kva), bool)
+        nominal[area.devices], is_device[area.devices] = setpoints, True
+        return leg_powers(area.injections, nominal, is_device, v_pu)
+
     def excess(self, v_squared: Floats) -> Floats:
         """(2M,) how far each squared voltage is below its lower limit, then above its upper."""
         result = np.concatenate([self.v_min_pu**2 - v_squared, v_squared - self.v_max_pu**2])
@@ -64,6 +73,10 @@ class Measurement:
     """The round at which the newest set-points took effect."""
     acknowledged: int
     """The stamp of those set-points."""
+    sigma_pu: Floats | None = None
+    """(M,) the standard deviations of the monitored voltages, where those are estimates."""
+    amps_error: Complexes | None = None
+    """(C,) what an estimate adds to the currents that the conductors' admittance gives."""
 
     @property
     def deviation(self) -> Floats:

@@ -17,6 +17,10 @@ class Settings:
     """Not used. The controllers' files of voltfed 0.1.0 have it."""
     noise_pu: float = 0.0
     """The meters' standard deviation: changes within it are not chased."""
+    load_error: float = 0.0
+    """The standard deviation of what is known of each load that is no device, as a share."""
+    impedance_error: float = 0.0
+    """The same for each impedance."""
     step_primal: float | None = None
     step_dual: float | None = None
     """In kW^2 per pu^4; None for a step of each node's own."""

@@ -1,7 +1,8 @@
 """The part of a feeder that one controller knows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -55,6 +56,18 @@ class Area:
     """Empty where they are rc1, rc2..."""
     root_lines: tuple[str, ...] = ()
     """For a region: what feeds each node of its root, as `Feeder.feeding_names` has it."""
+    estimated_by: str = ""
+    """Who estimates its voltages: the ``controllers``, the ``grid``, or nobody."""
+    no_load_pu: Complexes = field(default_factory=lambda: np.zeros(0, complex))
+    """(N,) with every load and generator off."""
+    source_amps_pu: Complexes = field(default_factory=lambda: np.zeros(0, complex))
+    """(N,) the sources' Norton currents."""
+
+    @cached_property
+    def node_bus(self) -> Ints:
+        """(N,) counted in tree order."""
+        buses = [name.rpartition(".")[0] for name in self.nodes]
+        return np.cumsum([a != b for a, b in zip(buses, [buses[0], *buses], strict=False)])
 
     @property
     def children(self) -> tuple[str, ...]:
@@ -97,6 +110,7 @@ def split(
     conductors: Conductors | None = None,
     stepped: Sequence[Stepped] = (),
     plans_ahead: bool = False,
+    estimated_by: str = "",
 ) -> list[tuple[Area, Share]]:
     """The CC's area, then each region's. `devices` (D,) index the feeder's injections."""
     node_area, area_of = bus_area[feeder.node_bus], bus_area.tolist()
@@ -155,10 +169,13 @@ def split(
                 for n in own_stepped.tolist()
             ),
             plans_ahead=plans_ahead,
+            estimated_by=estimated_by,
             parent=names[parent[k]],
             depth=depth[k],
             child_names=tuple(names[child] for child in children),
             root_lines=tuple(feeder.feeding_names(crossing[k])[n] for n in root_nodes[k].tolist()),
+            no_load_pu=feeder.no_load_pu[nodes],
+            source_amps_pu=feeder.source_amps[nodes] * feeder.base_v[nodes] / 1e3,
         )
         share = Share(
             nodes,

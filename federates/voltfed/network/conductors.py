@@ -41,6 +41,11 @@ class Conductors:
         amps = self.y_siemens @ volts
         return amps if change is None else amps + change @ volts
 
+    def change(self, moved: Sequence[Branch]) -> sparse.csr_array:
+        """Of `y_siemens`, from each moved branch's change of admittance."""
+        starts = np.array([self.of(branch.name)[0] for branch in moved], np.int64)
+        return primitives(moved, starts, self.y_siemens.shape)
+
     def of(self, branch: str) -> Ints:
         """The conductors of one branch; none if it is not here."""
         if branch not in self.branches:

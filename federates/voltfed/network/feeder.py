@@ -17,6 +17,9 @@ from voltfed.network.injections import Injections
 GROUND = -1
 LEAK_KW = 1e-6
 """A shunt on every node, in kW at 1 pu, so that a floating node has a voltage."""
+ROTATION = np.exp(1j * np.pi / 4)
+"""Each balance is turned by this. A branch's admittance lies between 0 and -90 degrees, so its real
+part is then at least 0.7 of its size, and is a safe pivot."""
 
 
 @dataclass(slots=True)

@@ -13,10 +13,13 @@ from voltfed.network.monitors import DEAD_PU
 
 
 def cut_off(feeder: Feeder, open_conductors: Mapping[str, Sequence[bool]]) -> Bools:
-    """(E,) the injections that no path joins to a source, with these conductors of branches open.
+    """(E,) the injections that no path joins to a source, with these conductors of branches
+    open."""
+    return cut_off_buses(feeder, open_conductors)[feeder.injections.bus]
 
-    A terminal is open once all its phases are.
-    """
+
+def cut_off_buses(feeder: Feeder, open_conductors: Mapping[str, Sequence[bool]]) -> Bools:
+    """(B,) the same for the buses. A terminal is open once all its phases are."""
     pairs: list[tuple[int, int]] = []
     for branch, buses in zip(feeder.branches, feeder.branch_buses, strict=True):
         if conductors := open_conductors.get(branch.name):
@@ -26,7 +29,7 @@ def cut_off(feeder: Feeder, open_conductors: Mapping[str, Sequence[bool]]) -> Bo
         pairs += pairwise(buses if branch.closed else ())
     ends, size = np.array(pairs, np.int64).reshape(-1, 2).T, len(feeder.buses)
     links = sparse.csr_array((np.ones(len(pairs)), tuple(ends)), (size, size))
-    return ~reachable(links, feeder.node_bus[feeder.source_amps != 0])[feeder.injections.bus]
+    return ~reachable(links, feeder.node_bus[feeder.source_amps != 0])
 
 
 def dead_share(legs: Injections, v_pu: Complexes) -> Floats:

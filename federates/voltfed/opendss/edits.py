@@ -61,6 +61,12 @@ def element_names(dss: Any, *classes: str) -> list[str]:
     return [name for _, name in _numbered(dss, classes)]
 
 
+def switch_names(dss: Any) -> list[str]:
+    """The lines that the model calls switches."""
+    lines = dss.Lines
+    return [f"line.{lines.Name().lower()}" for _ in lines if lines.IsSwitch()]
+
+
 def activate(dss: Any, name: str) -> Any:
     """Make `name` the active element, and return the interface to it."""
     if dss.Circuit.SetActiveElement(engine_name(name)) < 0:

@@ -112,6 +112,23 @@ class Switchgear:
         for name, conductors in self._open.items():
             self._set_conductors(name, conductors)
 
+    def watch_too(self, branch: Branch) -> None:
+        """One that has not moved since the feeder was read. `restore` does not need it watched."""
+        if branch.name not in self.base:
+            self.base[branch.name] = branch
+            self._positions[branch.name], self._conductors[branch.name] = self._position(
+                branch.name
+            )
+
+    def opened(self) -> frozenset[str]:
+        """The watched branches that have a terminal with all its phases open."""
+        return frozenset(
+            name
+            for name, flags in self.open_conductors.items()
+            if (own := self.base.get(name))
+            and np.reshape(flags, (own.terminals, -1))[:, : own.phases].all(axis=1).any()
+        )
+
     def _open_conductors(self) -> list[bool]:
         """Of the active element, terminal by terminal."""
         element = self._dss.CktElement

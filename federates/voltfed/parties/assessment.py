@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Area, Share
-from voltfed.network.conductors import Conductors, conductors_of, primitives
+from voltfed.network.conductors import Conductors, conductors_of
+from voltfed.network.feeder import Branch
 from voltfed.plant.plant import Plant
 from voltfed.problem.costs.base import Cost
 from voltfed.problem.definition import Problem
@@ -30,7 +31,7 @@ class Assessor:
         self._own_costs: list[list[Cost]] = [
             [cost for cost in problem.costs if isinstance(cost, OwnCost)] for problem in problems
         ]
-        self._moved: list[object] = []
+        self._moved: list[Branch] = []
         self._change: sparse.csr_array | None = None
 
     @cached_property
@@ -42,15 +43,20 @@ class Assessor:
         """Of `conductors.y_siemens`, by the taps, capacitors and switches that have moved."""
         moved = list(self._plant.circuit.switchgear.moved.values())
         if list(map(id, moved)) != list(map(id, self._moved)):
-            conductors, self._moved = self.conductors, list(moved)
-            starts = np.array([conductors.of(branch.name)[0] for branch in moved], np.int64)
-            self._change = primitives(moved, starts, conductors.y_siemens.shape)
+            self._moved, self._change = moved, self.conductors.change(moved)
         return self._change
 
     def amps(self) -> Floats:
         """(C,) the current in each of `conductors`."""
         volts = self._plant.v_pu * self._plant.circuit.feeder.base_v
         return np.abs(self.conductors.amps(volts, self.conductor_change()))
+
+    def source_flows_kva(self) -> Complexes:
+        """(N,) what the sources deliver at each node."""
+        feeder, own = self._plant.circuit.feeder, self.conductors
+        volts, amps = self._plant.v_pu * feeder.base_v, np.append(feeder.source_amps, 0)
+        np.subtract.at(amps, own.node[own.is_source], own.y_siemens[own.is_source] @ volts)
+        return volts * amps[:-1].conj() / 1e3
 
     def point(self, k: int) -> OperatingPoint:
         """Area `k` at the plant's last power flow."""

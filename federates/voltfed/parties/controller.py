@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.control.frames import BROKEN, PARENT, Frame, Iteration, Method, Turn
+from voltfed.control.frames import PARENT, Frame, Iteration, Method, Turn, bounded
 from voltfed.control.linear import ModelVoltages
 from voltfed.control.measurement import Measurement
 from voltfed.control.optimiser.area import AreaModel
@@ -17,6 +17,7 @@ from voltfed.control.settings import Settings
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
 from voltfed.parties.boundaries import Boundaries
+from voltfed.parties.estimating import Estimating
 from voltfed.parties.readings import Readings
 from voltfed.parties.spec import ControllerSpec
 from voltfed.protocol import topics
@@ -35,13 +36,6 @@ from voltfed.units import NS_PER_S
 
 Pairs = Sequence[tuple[Topic, Topic]]
 """For each peer, the topic that is sent to it and the one that is read from it."""
-
-
-def _bounded(numbers: Floats) -> Floats:
-    """The same array, with `BROKEN` for whatever has overflowed."""
-    if not np.vdot(numbers, numbers) < BROKEN**2:
-        np.nan_to_num(numbers, copy=False, nan=BROKEN).clip(-BROKEN, BROKEN, out=numbers)
-    return numbers
 
 
 class Controller(ABC):
@@ -76,6 +70,11 @@ class Controller(ABC):
         self._boundaries = Boundaries(area)
         self.publishes = [*own.answers, *self._boundaries.topics, *(sent for sent, _ in pairs)]
         self.subscribes = [topics.CLOCK, *own.measurements, *(read for _, read in pairs)]
+        self._estimating = Estimating(spec, own.estimates)
+        self.publishes += self._estimating.publishes
+        self.subscribes += self._estimating.subscribes
+        self._heard: dict[int, Frame] = {}
+        """The frames that the method has not been given yet."""
         self.impairment = Impairment(spec.faults, spec.seed)
         self.wake_ns: int | None = self._timing.at(spec.first_period, self.first_slot)
         self._peers = {read.key: (peer, read) for peer, (_, read) in self._frames.items()}
@@ -96,10 +95,11 @@ class Controller(ABC):
         period, slot = timing.locate(now_ns)
         if slot == self.first_slot and not self._running(inbox, period):
             return {}
-        frames = self._receive(inbox)
+        self._heard |= self._receive(inbox)
         out: Packet = {}
         done = False
         if self._measure(inbox, slot, now_ns, out):
+            frames, self._heard = self._heard, {}
             turn = self._method.turn(self._round, self._measurement, frames)
             self._publish(turn, now_ns, out)
             done = turn.done and timing.lock_step
@@ -107,7 +107,7 @@ class Controller(ABC):
             out[self._topics.duals.key] = Duals(self._round, self._method.duals).encode(now_ns)
             out |= self._boundaries.packet(self._round, self._measurement, now_ns)
             if self._iterations:
-                log, self._iterations = _bounded(np.array(self._iterations, float)), []
+                log, self._iterations = bounded(np.array(self._iterations, float)), []
                 out[topics.ITERATIONS.key] = Values(self._round, log).encode(now_ns)
             self.wake_ns = timing.at(period + 1, self.first_slot)
         else:
@@ -119,7 +119,7 @@ class Controller(ABC):
         self._boundaries.note(turn)
         for peer, frame in turn.frames.items():
             message = FrameMessage(round, frame.kind, frame.number, frame.parts)
-            out[self._frames[peer][0].key] = _bounded(message.encode(now_ns))
+            out[self._frames[peer][0].key] = bounded(message.encode(now_ns))
         if turn.setpoints is not None:
             out[own.setpoints.key] = Setpoints(round, turn.setpoints).encode(now_ns)
         if turn.positions is not None and self._stepped:
@@ -171,10 +171,13 @@ class Controller(ABC):
         return frames
 
     def _measure(self, packets: Sequence[Packet], slot: int, now_ns: int, out: Packet) -> bool:
-        """Bring the measurement up to date. False while model voltages are being worked out."""
+        """Bring the measurement up to date. False while it is being worked out."""
         latest = self._readings.latest
         if self._timing.lock_step and (latest is None or latest.round != self._round):
             raise MessageError(f"{self._topics.devices.key} of round {self._round} did not arrive")
+        is_ready, latest = self._estimating.turn(latest, packets, now_ns, out)
+        if not is_ready:
+            return False
         step = (slot - 1) // 2
         if self._model is None or latest is None:
             self._measurement = latest

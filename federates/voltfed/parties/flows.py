@@ -8,7 +8,6 @@ from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Share
-from voltfed.network.conductors import primitives
 from voltfed.network.feeder import Branch, Feeder
 from voltfed.parties.assessment import Assessor
 from voltfed.parties.records import Branches, LimitRows, LimitValues
@@ -25,6 +24,8 @@ class Network:
     conductor_change: sparse.csr_array | None
     points: dict[int, OperatingPoint]
     """Of each area that has limits."""
+    amps_error: Complexes | None = None
+    """(C,) what a state estimate adds to the currents."""
 
 
 class Flows:
@@ -62,20 +63,22 @@ class Flows:
         points = {k: assessor.point(k) for k, own in enumerate(assessor.problems) if own.limits}
         return Network(assessor.conductor_change(), points)
 
-    def with_moved(self, network: Network, moved: Sequence[Branch]) -> Network:
+    def with_moved(
+        self, network: Network, moved: Sequence[Branch], amps_error: Complexes | None
+    ) -> Network:
         """With `moved` as the branches' changes of admittance since the feeder was read."""
-        conductors = self._conductors
-        starts = np.array([conductors.of(branch.name)[0] for branch in moved], np.int64)
-        change, points = primitives(moved, starts, conductors.y_siemens.shape), {}
+        change, points = self._conductors.change(moved), {}
         for k, point in network.points.items():
-            share = self._shares[k]
-            points[k] = replace(point, conductor_change=change[share.conductors][:, share.nodes])
-        return Network(change, points)
+            own, nodes = self._shares[k].conductors, self._shares[k].nodes
+            errors = None if amps_error is None else amps_error[own]
+            points[k] = replace(point, conductor_change=change[own][:, nodes], amps_error=errors)
+        return Network(change, points, amps_error)
 
     def loading(self, network: Network, v_pu: Complexes) -> tuple[Floats, Floats, float]:
         """Each of `branches`' loading and kW lost, and the whole network's losses in kW."""
         conductors, volts = self._conductors, v_pu * self._feeder.base_v
         amps = conductors.amps(volts, network.conductor_change)
+        amps = amps if network.amps_error is None else amps + network.amps_error
         loading = np.fmax.reduceat(abs(amps) * self._per_amp, self._starts)
         watts = (np.append(volts, 0)[conductors.node] * amps.conj()).real * conductors.lossy
         lost_kw = np.add.reduceat(watts, self._starts) / 1e3

@@ -101,6 +101,10 @@ class Grid:
         return self._reporter
 
     @property
+    def publisher(self) -> Publisher:
+        return self._publisher
+
+    @property
     def settings(self) -> GridSettings:
         return self._settings
 
@@ -260,6 +264,7 @@ class Grid:
             "period": np.array(self._timing.locate(now_ns)[0]),
             **self.plant.state(),
             **self._reporter.state(),
+            **self._publisher.meters.state(),
         }
         self._reporter.checkpoint(state)
         self._resume(state)
@@ -269,3 +274,4 @@ class Grid:
         self.wake_ns = self._timing.at(int(state["period"]), 0)
         self.plant.restore(state)
         self._reporter.restore(state)
+        self._publisher.meters.restore(state)

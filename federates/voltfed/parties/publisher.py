@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from voltfed.arrays import Complexes, Floats
 from voltfed.network.area import Area, Share
 from voltfed.network.radial import feeding_admittance
 from voltfed.parties.assessment import Assessor
@@ -16,6 +17,7 @@ from voltfed.protocol.messages import (
     ConditionsReport,
     DeviceReport,
     Phasors,
+    Values,
 )
 from voltfed.protocol.party import Packet
 from voltfed.protocol.planning import OrdersReport, OutlookReport, PositionReport
@@ -41,7 +43,7 @@ class Publisher:
         meters: Meters,
         assessor: Assessor | None = None,
     ) -> None:
-        self._plant, self._meters, self._assessor = plant, meters, assessor
+        self._plant, self.meters, self._assessor = plant, meters, assessor
         self._areas = [area for area, _ in areas]
         self.saved_step = 0
         """The load step of the last checkpoint."""
@@ -55,6 +57,8 @@ class Publisher:
         self._moved: list[object] = []
         self._conditions: Packet = {}
         self.conditions_round = 0
+        self.estimate: tuple[Floats, Complexes] | None = None
+        """Where the plant's voltages are estimates: `Measurement.sigma_pu` and its `amps_error`."""
 
     @cached_property
     def feeding_names(self) -> dict[int, str]:
@@ -66,6 +70,8 @@ class Publisher:
         plant, self.conditions_round = self._plant, round
         self._follow_switchgear()
         state, injections = plant.fleet.state, plant.injections()
+        if self.meters.recorded is not None:
+            injections = injections * self.meters.recorded[:, None]
         self._conditions = {}
         for own, share, change in zip(self.topics, self.shares, self._changes, strict=True):
             preferred, low, high = (
@@ -133,7 +139,9 @@ class Publisher:
         plant = self._plant
         v_pu = plant.v_pu
         volts, flows = v_pu * plant.circuit.feeder.base_v, v_pu * np.conj(self._feeding @ v_pu)
-        self._meters.distort(volts, flows, round, solved)
+        if self._areas[0].estimated_by == "controllers" and self._assessor:
+            flows += self._assessor.source_flows_kva()
+        self.meters.distort(volts, flows, round, now_ns, solved)
         delivered = plant.delivered() if solved else plant.setpoints
         out: Packet = {}
         for own, share, last in zip(self.topics, self.shares, applied, strict=True):
@@ -143,4 +151,12 @@ class Publisher:
             out[own.voltages.key] = Phasors(round, volts[share.nodes]).encode(now_ns)
             out[own.flows.key] = Phasors(round, flows[share.nodes]).encode(now_ns)
             out[own.devices.key] = report.encode(now_ns)
+            if self.estimate:
+                sigma_pu, amps = (
+                    self.estimate[0][share.monitors],
+                    self.estimate[1][share.conductors],
+                )
+                out[own.uncertainty.key] = Values(round, sigma_pu).encode(now_ns)
+                if amps.size:
+                    out[own.current_errors.key] = Phasors(round, amps).encode(now_ns)
         return out

@@ -1,13 +1,11 @@
 """How a controller turns the grid's topics into a Measurement."""
 
-from cmath import isnan
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
-from voltfed.control.estimation import Estimator
 from voltfed.control.measurement import Conditions, Measurement
 from voltfed.errors import MessageError
 from voltfed.network.area import Area
@@ -18,6 +16,7 @@ from voltfed.protocol.messages import (
     ConditionsReport,
     DeviceReport,
     Phasors,
+    Values,
 )
 from voltfed.protocol.party import Packet, Topic
 from voltfed.protocol.planning import OrdersReport, OutlookReport, PositionReport
@@ -25,13 +24,13 @@ from voltfed.protocol.topics import AreaTopics
 
 
 class Readings:
-    """Keeps the newest whole measurement. Anything older than it is dropped."""
+    """Keeps the newest whole measurement. Anything older than it is dropped. A node that has no
+    meter is NaN in it."""
 
     def __init__(self, area: Area, fleet: Fleet, topics: AreaTopics) -> None:
         self._area, self._fleet, self._topics = area, fleet, topics
         self._monitors = area.monitors.matrix(len(area.nodes)).astype(complex)
         self._per_volt = (1 / area.base_v).astype(complex)
-        self._estimator = Estimator(area)
         self._y_pu = area.y_pu
         self._y_change: np.ndarray = np.zeros(0)
         self._conditions: Conditions | None = None
@@ -50,11 +49,7 @@ class Readings:
         v_pu = _phasors(packet, topics.voltages, round) * self._per_volt
         unsent = topics.flows.optional and topics.flows.key not in packet
         flows = np.zeros_like(v_pu) if unsent else _phasors(packet, topics.flows, round)
-        if solved and isnan(v_pu @ flows):
-            flows = np.nan_to_num(flows)
-            if np.isnan(v_pu).any():
-                v_pu = self._estimator.complete(v_pu, self._conditions, setpoints)
-        monitored = self._monitors @ v_pu
+        monitored, errors = self._monitors @ v_pu, topics.current_errors
         self.latest = Measurement(
             round=round,
             solved=solved,
@@ -65,7 +60,13 @@ class Readings:
             setpoints=setpoints,
             applied_round=report.applied_round,
             acknowledged=report.acknowledged,
+            sigma_pu=self._sigma_pu(packet),
+            amps_error=_phasors(packet, errors, round) if errors.key in packet else None,
         )
+
+    def _sigma_pu(self, packet: Packet) -> Floats | None:
+        topic = self._topics.uncertainty
+        return Values.decode(topic, packet[topic.key]).values if topic.key in packet else None
 
     def _read_conditions(self, packet: Packet, round: int) -> Conditions:
         topic = self._topics.conditions

@@ -81,6 +81,22 @@ class Regulator(NamedTuple):
     compensated: bool
 
 
+class Estimates(NamedTuple):
+    """What the state estimator made of a load step's last readings. NaN stands for none."""
+
+    measured_pu: Floats
+    """(M,) each limited voltage, as its meter read it."""
+    estimated_pu: Floats
+    sigma_pu: Floats
+    """(M,) the estimate's standard deviation."""
+    detectable_pu: Floats
+    """For each of `RunInfo.meters`, the least error for which it would be named."""
+    bad: tuple[tuple[float, tuple[str, ...]], ...]
+    """Each time in the step at which the meters that are set aside changed, and which they were."""
+    unexplained: tuple[str, ...] = ()
+    """The nodes so far at which the model has not accounted for what was drawn."""
+
+
 class Before(NamedTuple):
     """The run's first power flow, which had no set-points."""
 
@@ -159,6 +175,10 @@ class RunInfo:
     """(K,)"""
     elements: tuple[str, ...] | None = None
     """The names of `Solution.powers`; None where the steps' records have no solution."""
+    meters: tuple[str, ...] | None = None
+    """The metered voltages; None where the scenario says nothing of meters."""
+    estimated_by: str = ""
+    """As in `Area`. If that is the grid, the records' voltages are estimates too."""
     sheds_by_default: bool = False
     """Loads may be shed, though the scenario does not say by how much."""
     price_nodes: Located = field(default_factory=Located)
@@ -265,6 +285,7 @@ class StepRecord:
     before: Before | None = None
     """In the run's first step."""
     solution: Solution | None = None
+    estimates: Estimates | None = None
 
 
 class Observer(Protocol):

@@ -15,6 +15,7 @@ from voltfed.network.outlook import Orders
 from voltfed.parties.answers import Answers
 from voltfed.parties.assessment import Assessor
 from voltfed.parties.flows import Flows, Network
+from voltfed.parties.opinions import Opinions
 from voltfed.parties.records import Before, Departure, Observer, RoundRecord, RunInfo, StepRecord
 from voltfed.plant.plant import Plant
 from voltfed.protocol.messages import Values
@@ -44,7 +45,9 @@ class Reporter:
         areas: Sequence[tuple[Area, Share]],
         assessor: Assessor,
         local_control: bool,
+        opinions: Opinions | None = None,
     ) -> None:
+        self._opinions, self._time_s = opinions, 0.0
         self._observer, self._plant, self._assessor = observer, plant, assessor
         self._monitors, self._across = monitors, monitors.matrix(len(plant.v_pu)).astype(complex)
         self._flows = Flows(plant.circuit.feeder, assessor, [share for _, share in areas])
@@ -89,6 +92,8 @@ class Reporter:
 
     def take_results(self, packet: Packet) -> None:
         self._answers.take(packet)
+        if self._opinions:
+            self._opinions.take(packet, self._time_s)
         if ITERATIONS.key in packet:
             values = Values.decode(ITERATIONS, packet[ITERATIONS.key]).values
             if len(values) % len(ITERATION_FIELDS):
@@ -99,14 +104,15 @@ class Reporter:
         values, self._iterations = self._iterations, []
         return np.reshape(values, (-1, len(ITERATION_FIELDS)))
 
-    def _limited_pu(self, v_pu: Complexes) -> Floats:
+    def limited_pu(self, v_pu: Complexes) -> Floats:
+        """(M,) from node voltages (N,); NaN where they are dead."""
         sizes = abs(self._across @ v_pu)
         sizes[sizes < DEAD_PU] = np.nan
         return sizes
 
     def round(self, step: int, time_ns: int, solved: bool) -> None:
         plant = self._plant
-        v_pu = self._limited_pu(plant.v_pu) if solved else np.full(len(self._v_pu), np.nan)
+        v_pu = self.limited_pu(plant.v_pu) if solved else np.full(len(self._v_pu), np.nan)
         self._first_pu = self._first_pu if self.step_has_round else v_pu
         self._v_pu, self._preferred = v_pu, plant.fleet.state.preferred
         self._setpoints = plant.delivered() if solved else plant.setpoints
@@ -130,7 +136,8 @@ class Reporter:
             loading, *_ = self._flows.loading(self._flows.network(), plant.v_pu)
             self._before = Before(self._all_positions(), loading)
         self.rounds += 1
-        time_s, iterations = time_ns / NS_PER_S, self._take_iterations()
+        self._time_s = time_s = time_ns / NS_PER_S
+        iterations = self._take_iterations()
         duals = self.duals.copy()
         record = RoundRecord(self.rounds, step, time_s, v_pu, float(cost), iterations, duals)
         self._observer.round(record)
@@ -200,6 +207,7 @@ class Reporter:
             held_back=tuple(held_back),
             before=self._before,
             solution=solution,
+            estimates=self._opinions.of_step() if self._opinions else None,
             **self._measured(step, plant.v_pu, head_kva, self._costs(), self._answers.multipliers),
         )
         switchgear.tap_operations = switchgear.capacitor_operations = 0
@@ -257,7 +265,7 @@ class Reporter:
             "limits": self._flows.limits(network, v_pu, head_kva, multipliers),
         }
         if self._info.four_wire:
-            unless_dead = 0 * self._limited_pu(v_pu)
+            unless_dead = 0 * self.limited_pu(v_pu)
             fields["v_ground_pu"] = self._monitors.to_ground_pu(v_pu) + unless_dead
             fields["v_neutral_pu"] = self._monitors.neutral_pu(v_pu) + unless_dead
         return fields
@@ -268,21 +276,23 @@ class Reporter:
         v_pu: Complexes,
         head_kva: complex,
         moved: Sequence[Branch] | None = None,
+        amps_error: Complexes | None = None,
     ) -> Record:
         """A recent record, with node voltages (N,) and a head power that were measured elsewhere.
 
         A round keeps its cost. `moved` has the changes of admittance that the voltages belong to,
-        where those are not the record's own.
+        where those are not the record's own, and `amps_error` (C,) is then as in `Network`.
         """
         if isinstance(record, RoundRecord):
-            return replace(record, v_pu=self._limited_pu(v_pu))
+            return replace(record, v_pu=self.limited_pu(v_pu))
         if moved is not None:
             network, orders, peak_kw = self._kept[record.step]
-            self._kept[record.step] = self._flows.with_moved(network, moved), orders, peak_kw
+            network = self._flows.with_moved(network, moved, amps_error)
+            self._kept[record.step] = network, orders, peak_kw
         limits = record.limits
         multipliers = limits.dual_upper - limits.dual_lower if limits else np.zeros(0)
         fields = self._measured(record.step, v_pu, head_kva, record.costs, multipliers)
-        return replace(record, v_pu=self._limited_pu(v_pu), **fields)
+        return replace(record, v_pu=self.limited_pu(v_pu), **fields)
 
     def finish(self) -> None:
         series = "infeasible" if self._any_infeasible else "completed"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Bools, Floats
 from voltfed.control.settings import Settings
 from voltfed.errors import InputError
 from voltfed.network.area import Area
@@ -45,6 +45,8 @@ class ControllerSpec:
     problem: Problem = field(default_factory=Problem)
     under_hub: bool = False
     """For a CC: its feeder shares limits and costs with others, under their hub."""
+    metered: Bools | None = None
+    """(N,) the nodes that should give readings, where some are estimated."""
 
     def relocated(self, lead: Callable[[str], str]) -> "ControllerSpec":
         """With each ``file.py:Class`` of the user's taken from where `lead` says."""

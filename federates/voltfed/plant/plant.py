@@ -215,6 +215,14 @@ class Plant:
             energy_kwh[self._vehicles] = self.vehicles.energy_kwh
         self.envelope.energy_kwh = energy_kwh[self.devices]
 
+    def add_energy(self, more_kwh: Floats) -> Floats:
+        """Put right what storage holds. Returns (E,) what was added."""
+        before_kwh = self._elements.energy_kwh()
+        self._elements.add_energy(more_kwh)
+        self._read_energy()
+        self.refresh()
+        return np.nan_to_num(self._elements.energy_kwh() - before_kwh)
+
     def _carry_out(self, event: Event) -> None:
         circuit = self.circuit
         if event.action == "limits":
@@ -371,6 +379,14 @@ class Plant:
         """(E, 2) nominal powers, with generation under no control as OpenDSS has run it. PV on a
         volt-watt curve has its available kW."""
         return self._reading.uncapped
+
+    def if_supplied(self) -> Floats:
+        """(E, 2) `injections` with the devices' own powers, and with what has tripped as it would
+        be if it had supply."""
+        powers = np.where(self.supply.tripped[:, None], self._wanted, self._solved.injections)
+        if self.controlled:
+            powers[self.devices] = self._solved.delivered
+        return powers
 
     def delivered(self) -> Floats:
         """(D, 2) what the devices have made of their set-points, or do without any.

@@ -38,6 +38,8 @@ class OperatingPoint:
     """What the sources deliver at each of `Area.sources`."""
     monitored_pu: Floats | None = None
     """(M,) the sizes of the limited voltages, where they are known apart from `v_pu`."""
+    amps_error: Complexes | None = None
+    """(C,) what a state estimate adds to the currents that the model's admittance gives."""
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -65,6 +67,8 @@ class OperatingPoint:
             y = y + self.conductor_change[which]
         volts, rows = self.v_pu * base_v, np.repeat(np.arange(len(which)), np.diff(y.indptr))
         amps = _by_voltages(y @ volts, rows, y.indices, y.data * base_v[y.indices])
+        if self.amps_error is not None:
+            amps += self.amps_error[which]
         first = 2 * (len(self.v_pu) + len(self.setpoints))
         for k, (own, slope) in enumerate(self._step_slopes):
             rows = np.flatnonzero(np.isin(which, own))

@@ -12,6 +12,7 @@ GRID, CC, HUB = "grid", "cc", "hub"
 PQ = ("p", "q")
 DEVICE_FLAGS = ("solved", "conditions_round", "applied_round", "acknowledged")
 BOUNDARY_FIELDS = ("v_pu", "angle_deg", "p", "q", "dual_sum", "dual_sum_angle")
+METER_FIELDS = ("bad", "detectable_pu", "unexplained")
 BOUNDS = ("p_preferred", "q_preferred", "p_min", "q_min", "p_max", "q_max")
 
 CLOCK = Topic(
@@ -119,6 +120,18 @@ class AreaTopics:
         )
         self.multipliers = result("multipliers", "the duals of the limits other than voltage")
         self.plan = result("plan", "each store's planned power and energy")
+        self.estimates = result(
+            "estimates", "the estimator's voltages in pu, and its opinion of each meter",
+            _Layout((), (monitors, ("v_pu", "sigma_pu")), (area.nodes, METER_FIELDS)),
+        )  # fmt: skip
+        self.uncertainty = measured(
+            "uncertainty", "", "the standard deviation of each limited voltage, in pu",
+            _Layout((), (monitors, ["sigma_pu"])),
+        )  # fmt: skip
+
+        self.current_errors = measured(
+            "current_errors", "A", "what an estimate adds to each conductor's current: re, im"
+        )
 
         self.measurements = [
             self.voltages,
@@ -130,9 +143,12 @@ class AreaTopics:
         ]
         self.measurements += [self.primitives] * (area.conductors is not None)
         self.measurements += [self.positions] * bool(stepped) + [self.outlook] * area.plans_ahead
+        if area.estimated_by == "grid":
+            self.measurements += [self.uncertainty, *[self.current_errors] * bool(area.conductors)]
         self.results = [self.prices, self.multipliers] + [self.plan] * area.plans_ahead
         """What a controller publishes for the record alone, beside its duals."""
         self.answers = [self.setpoints, self.duals, *[self.commands] * bool(stepped), *self.results]
+        self.answers += [self.estimates] * (area.estimated_by == "controllers")
 
 
 def frame_topics(region: str, parent: str = CC) -> tuple[Topic, Topic]:
@@ -140,6 +156,14 @@ def frame_topics(region: str, parent: str = CC) -> tuple[Topic, Topic]:
     return (
         Topic(f"{region}/up", region, parent, "", "a frame for the controller above"),
         Topic(f"{parent}/{region}/down", parent, region, "", "a frame for the controller below"),
+    )
+
+
+def estimation_topics(region: str, parent: str) -> tuple[Topic, Topic]:
+    """The state estimator's, up from a controller and down to it."""
+    return (
+        Topic(f"{region}/estimation", region, parent, "", "the estimator's report of a region"),
+        Topic(f"{parent}/{region}/estimation", parent, region, "", "the estimator's order to it"),
     )
 
 

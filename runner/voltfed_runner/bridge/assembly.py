@@ -1,13 +1,13 @@
 """Puts a bridge in front of a study's grid."""
 
 import csv
+from collections.abc import Sequence
 from pathlib import Path
 
 from voltfed.bridges.outside.follower import ReadingRecord
 from voltfed.bridges.outside.gear import Gear
 from voltfed.bridges.outside.grid import Bridge
 from voltfed.bridges.outside.history import History
-from voltfed.errors import InputError
 from voltfed.parties.records import Observer
 from voltfed_runner.bridge.presets import preset_of
 from voltfed_runner.bridge.wiring import wiring_of
@@ -18,10 +18,8 @@ READINGS = "readings.csv"
 
 
 def check_bridge(study: Study, resume: bool = False) -> None:
-    """Raise the InputError that a run would, if the study has a bridge."""
+    """Raise the InputError that a run would, if the study has a bridge, resumed or not."""
     if study.scenario.bridge:
-        if resume:
-            raise InputError("--resume: a checkpoint does not hold the state of a bridge's grid")
         wiring_of(study)
 
 
@@ -37,14 +35,24 @@ def write_preset_files(study: Study, prefix: str, out: Path) -> None:
 
 def bridge_of(study: Study, observer: Observer, out: Path) -> Bridge:
     """The party that takes the grid's place. It lists the grid's readings in `out`."""
-    wiring, history = wiring_of(study), History(observer)
+    wiring = wiring_of(study)
+    history = History(observer, wiring.sensors.names + wiring.sensors.flow_names)
     positions = (s for s in wiring.measurements if s.quantity in ("tap", "capacitor"))
     gear = Gear(study.plant, {int(k) for signal in positions for k in signal.targets})
     model = study.grid(history)
 
-    def write(row: tuple, mode: str = "a") -> None:
+    def write(*rows: Sequence[object], mode: str = "a") -> None:
         with writing(out / READINGS), (out / READINGS).open(mode, newline="") as file:
-            csv.writer(file).writerow(row)
+            csv.writer(file).writerows(rows)
 
-    write(ReadingRecord._fields, "w")
-    return Bridge(model, history, wiring, gear, write)
+    write(ReadingRecord._fields, *_earlier_readings(study, out / READINGS), mode="w")
+    return Bridge(model, history, wiring, gear, study.whole_area(), write, study.checkpoint)
+
+
+def _earlier_readings(study: Study, path: Path) -> list[list[str]]:
+    """Those before the load step at which a run resumes."""
+    if not (study.checkpoint and study.scenario.time and path.exists()):
+        return []
+    first_s = int(study.checkpoint["step"]) * study.scenario.time.step
+    _, *rows = csv.reader(path.read_text().splitlines())
+    return [r for r in rows if len(r) == len(ReadingRecord._fields) and float(r[0]) < first_s]

@@ -29,6 +29,8 @@ class Target:
     """The second node of a voltage between phases."""
     share: float = 1.0
     """One phase's part of a device's power."""
+    conductors: tuple[int, ...] = ()
+    """Those that a flow or a current is in."""
 
 
 def fill(template: str, words: dict[str, str]) -> str:

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from voltfed.arrays import Floats
-from voltfed.bridges.outside.sensors import Sensors
 from voltfed.bridges.outside.wiring import Pace, Wiring
 from voltfed.bridges.signals.signal import KVAR, KW, VOLTS, Signal
 from voltfed.errors import InputError
 from voltfed.network.feeder import GROUND
 from voltfed.units import NS_PER_S
+from voltfed_runner.bridge.meters import MeterList
 from voltfed_runner.bridge.presets import Preset, preset_of
 from voltfed_runner.bridge.targets import UNUSED, Catalogue, Target, fill, placeholders
 from voltfed_runner.scenario.bridge import Bridge, Channel, Command, Measurement
+from voltfed_runner.scenario.control import Meters
 from voltfed_runner.study import Study
 from voltfed_runner.study.problems import Problems
 
@@ -39,7 +40,7 @@ def wiring_of(study: Study) -> Wiring:
         commands = []
     else:
         _check_commanded(study, commands, problems)
-    sensors = resolver.sensors()
+    sensors = resolver.meters.sensors()
     if not sensors.names:
         problems.add("bridge.measurements", "none of them is the voltage of an energised node")
     problems.check()
@@ -49,7 +50,9 @@ def wiring_of(study: Study) -> Wiring:
 
 def _check_scenario(study: Study, problems: Problems) -> None:
     scenario = study.scenario
-    if scenario.meters.nodes != ("*",) or scenario.meters.noise_pu:
+    if scenario.control.model:
+        problems.add("control.model", "with a bridge, [feeder] is already the controllers' model")
+    if scenario.meters != Meters():
         problems.add("meters", "with a bridge, the meters are its measurements and bridge.noise_pu")
     for place in dict.fromkeys(signal.place for signal in study.signals if signal.is_output):
         problems.add(place, "with a bridge, only the outside grid can publish its own values")
@@ -79,7 +82,7 @@ class _Resolver:
         self._catalogue = Catalogue(study.circuit, table.names, problems)
         federate = table.federate or table.preset
         self._words = {"federate": federate} if federate else {}
-        self._sensors: dict[str, tuple[Target, bool]] = {}
+        self.meters = MeterList(study, self._catalogue)
         self._owners: dict[object, str] = {}
 
     def signals(
@@ -97,16 +100,6 @@ class _Resolver:
             with self._problems.at(place):
                 signals += self._resolve(place, table)
         return signals
-
-    def sensors(self) -> Sensors:
-        targets = [target for target, _ in self._sensors.values()]
-        return Sensors(
-            names=tuple(self._sensors),
-            node=np.array([target.index for target in targets], np.int64),
-            other=np.array([target.other for target in targets], np.int64),
-            has_angle=np.array([angle for _, angle in self._sensors.values()], bool),
-            nodes=len(self._study.feeder.nodes),
-        )
 
     def _resolve(self, place: str, table: Channel) -> Iterator[Signal]:
         groups: dict[str, list[Target]] = {}
@@ -163,21 +156,21 @@ class _Resolver:
         self._owners[what] = place
 
     def _index(self, place: str, table: Channel, target: Target) -> int:
-        if table.quantity != "voltage" or target.index == UNUSED:
+        if not isinstance(table, Measurement) or target.index == UNUSED:
             return target.index
-        self._claim(("voltage", target.name), place, f"measures {target.name}")
-        self._sensors[target.name] = target, table.wire_form != "scalar"
-        return len(self._sensors) - 1
+        if table.quantity not in ("tap", "capacitor"):
+            self._claim((table.quantity, target.name), place, f"measures {target.name}")
+        return self.meters.add(table, target)
 
     def _targets(self, place: str, table: Channel) -> list[Target]:
         study, catalogue = self._study, self._catalogue
         key, patterns = f"{place}.match", table.match or ("*",)
         used = placeholders(table.key, *table.field)
-        if table.quantity == "head_power":
-            return [Target("head_power", {}, 0)]
         if isinstance(table, Measurement) and table.quantity == "voltage":
             nodes = catalogue.nodes(key, patterns, "bus" in used or table.line_to_line)
             return catalogue.between_phases(nodes) if table.line_to_line else nodes
+        if isinstance(table, Measurement) and table.quantity not in ("tap", "capacitor"):
+            return self.meters.targets(key, table, by_phase=bool(used & _BY_PHASE))
         if table.quantity in ("tap", "capacitor"):
             stepped = study.plant.all_stepped
             own = [k for k, each in enumerate(stepped) if each.is_tap == (table.quantity == "tap")]
@@ -209,6 +202,8 @@ class _Resolver:
     def _gain(self, table: Channel, group: list[Target]) -> Floats:
         """(T,) ours for one of the grid's units; for a command, the reverse."""
         unit = table.wire_unit
+        if isinstance(table, Measurement) and table.quantity in ("current", "power", "charge"):
+            return np.array([self.meters.gain(table, target) for target in group])
         if table.quantity in _POWERS:
             return np.array([self._per_kw(table, target) for target in group])
         size = np.full(len(group), KW.get(unit, 1.0))

@@ -76,7 +76,7 @@ class Trials:
         observer = _LastStep()
         try:
             ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
-            ideal |= {"control.iterations": None, "output.solution": False}
+            ideal |= {"control.iterations": None, "control.model": None, "output.solution": False}
             scenario = load_scenario(self._scenario, {**ideal, **overrides})
             alone = {"regions": {"count": 0}, "devices": self._without_regions(scenario)}
             study = Study(load_scenario(scenario, alone))

@@ -21,6 +21,9 @@ def write_inputs(study: Study, folder: Path) -> dict[str, str]:
     if master := files.pop("feeder.master", None):
         copy = study.copy_model(folder / "model")
         copies[str(master)] = copy.relative_to(folder).as_posix()
+    if believed := files.pop("control.model", None):
+        copy = study.copy_believed_model(folder / "believed")
+        copies[str(believed)] = copy.relative_to(folder).as_posix()
     for number, file in enumerate(dict.fromkeys(files.values()), 1):
         name = copies[str(file)] = f"files/{number}/{file.name}"
         (folder / name).parent.mkdir(parents=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from voltfed_runner.results import folder
+from voltfed_runner.results.metering import COLUMNS as ESTIMATES
 from voltfed_runner.results.parquet import Columns
 from voltfed_runner.results.reader import Results
 from voltfed_runner.results.wording import elapsed
@@ -51,6 +52,9 @@ def _nodes(own: Columns, series: bool) -> tuple[str, str, np.ndarray, dict]:
     if series:
         columns = {"Node": own["node"], "Lowest, pu": own["v_min"], "Highest, pu": own["v_max"]}
         columns |= {"Steps outside": own["steps_outside"], "Steps binding": own["steps_binding"]}
+    if "sigma_pu" in own:
+        titles = "Last measured, pu", "Last estimated, pu", "Its standard deviation, pu"
+        columns |= {title: own[key] for title, key in zip(titles, ESTIMATES, strict=True)}
     columns |= {"Violation, pu": own["violation_pu"], "Largest dual" if series else "Dual": dual}
     score = np.where(own["steps_outside"] > 0, 2 + own["violation_pu"], dual / (1 + dual.max()))
     about = "Those outside the limits come first, and then those whose limits bind."

@@ -21,18 +21,20 @@ REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
 ITERATIONS = "iterations.csv"
 ACTIONS = "actions.csv"
+METERS, BAD_METERS = "meter_checks.csv", "bad_meters.csv"
 SOLUTION = "solution.dss"
 PARQUET = "parquet"
 TABLES = ("buses", "nodes", "devices", "limits", "branches", "prices", "positions")
 STREAMS = (
     *("steps", "voltages", "setpoints", "duals", "storage", "round_voltages"),
     *("neutrals", "limits", "asked", "plans", "positions", "costs", "loading", "prices"),
-    *("round_duals", "scripts", "injections"),
+    *("round_duals", "scripts", "injections", "estimates"),
 )
 
 _CSV = (
     *("setpoints.csv", "voltages.csv", "rounds.csv", "steps.csv"),
     *("positions.csv", "prices.csv", "departures.csv", "readings.csv", ITERATIONS, ACTIONS),
+    *(METERS, BAD_METERS),
 )
 _PART = re.compile(r"part-\d{8}\.parquet")
 _RUN_LOCK = ".voltfed-run.lock"

@@ -21,9 +21,16 @@ def _lost(summary: dict[str, Any], what: str) -> str:
     return number(value, unit) if value > SLIGHT_KW * (what != "unserved") else ""
 
 
+def _is_in_doubt(summary: dict[str, Any]) -> bool:
+    """The true voltages are not known, and their estimates leave room for a violation."""
+    in_doubt = summary.get("meters", {}).get("nodes_in_doubt")
+    return summary.get("voltages_are") == "estimated" and bool(in_doubt)
+
+
 def is_good(summary: dict[str, Any]) -> bool:
     """Whether the run ended well, with every limit met and nobody cut off."""
     unmet = summary["nodes_outside"] or summary.get("limits_outside") or summary.get("worsened")
+    unmet = unmet or _is_in_doubt(summary)
     dead = summary.get("nodes_dead") or _lost(summary, "unserved")
     short = _lost(summary, "shed") or summary.get("vehicles", {}).get("departures_short")
     return summary["status"] in ("converged", "completed") and not (unmet or dead or short)
@@ -52,6 +59,7 @@ def verdict(summary: dict[str, Any]) -> str:
     if unserved or summary.get("nodes_dead"):
         met = met.replace("every node", "every energised node")
     state = ", and ".join(failing) or met
+    state += ", by estimate" * (summary.get("voltages_are") == "estimated")
     state = f"{unserved} of load is unserved, and {state}" if unserved else state
     if totals:
         steps = count(totals["steps"], "step")
@@ -74,6 +82,16 @@ def caveats(summary: dict[str, Any]) -> Iterator[str]:
     if shed := _lost(summary, "shed"):
         preset = " To use taps, capacitors and inverters instead, see --preset operator."
         yield f"{shed} of load is shed." + preset * summary.get("sheds_by_default", False)
+    meters = summary.get("meters", {})
+    if bad := meters.get("bad"):
+        yield f"Meters that were set aside as bad: {_some(bad)}. See bad_meters.csv."
+    if unexplained := meters.get("unexplained"):
+        yield f"The model does not account for the readings near {_some(unexplained)}."
+    if _is_in_doubt(summary):
+        yield (
+            f"Within their estimates' uncertainty, {count(meters['nodes_in_doubt'], 'node')} could "
+            f"be up to {meters['doubt_pu']:.4f} pu outside the limits."
+        )
     if short := summary.get("vehicles", {}).get("departures_short"):
         lacking = number(summary["vehicles"]["lacking_kwh"], "kWh")
         yield f"Vehicles leave {lacking} short of charge, in {count(short, 'departure')}."

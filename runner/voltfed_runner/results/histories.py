@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from voltfed.arrays import Ints
 from voltfed.parties.records import RunInfo, StepRecord
+from voltfed_runner.results.metering import COLUMNS
 from voltfed_runner.results.parquet import Stream
 
 
@@ -34,6 +35,9 @@ def histories(info: RunInfo, stores: Ints, record: Sequence[str]) -> dict[str, H
     def asked(step: StepRecord) -> Any:
         return (math.nan, math.nan) if step.asked is None else step.asked.T
 
+    def estimated(step: StepRecord) -> Any:
+        return (math.nan,) * len(COLUMNS) if step.estimates is None else step.estimates[:3]
+
     every = {
         "voltages": History("voltages", "node", info.nodes, ("v_pu",), lambda s: [s.v_pu]),
         "neutrals": History(
@@ -42,6 +46,9 @@ def histories(info: RunInfo, stores: Ints, record: Sequence[str]) -> dict[str, H
             info.nodes if info.four_wire else (),
             ("v_ground_pu", "v_neutral_pu"),
             lambda s: (s.v_ground_pu, s.v_neutral_pu),
+        ),
+        "estimates": History(
+            "voltages", "node", info.nodes if info.estimated_by else (), COLUMNS, estimated
         ),
         "duals": History(
             "duals",

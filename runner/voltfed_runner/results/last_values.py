@@ -30,6 +30,7 @@ def write_last_values(out: Path, info: RunInfo, totals: Totals) -> None:
         _csv(out / "voltages.csv", "node", info.nodes, nodes, "v_pu")
     _table(out, "nodes", "node", info.nodes, info.node_bus, nodes)
     _table(out, "devices", "device", info.devices, info.device_bus, devices)
+    totals.metering.write(out)
     if not totals.run["steps"]:
         return
     _csv(out / "setpoints.csv", "device", info.devices, devices, "p_kw", "q_kvar")

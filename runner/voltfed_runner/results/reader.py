@@ -15,6 +15,7 @@ from voltfed.protocol.topics import ITERATION_FIELDS
 from voltfed_runner.results import folder
 from voltfed_runner.results.actions import Action
 from voltfed_runner.results.files import read_json
+from voltfed_runner.results.metering import COLUMNS as ESTIMATES
 from voltfed_runner.results.parquet import Columns, read_table
 from voltfed_runner.results.solution import stored_script
 from voltfed_runner.results.totals import STORES, StepRow
@@ -160,6 +161,14 @@ class Results:
         """Voltages in pu at every round, indexed by ``round``."""
         return self._history("round_voltages", ["v_pu"], self.nodes, nodes, index="round")
 
+    def estimates_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
+        """By step: ``frame["v_measured_pu"]``, ``"v_estimated_pu"`` and its ``"sigma_pu"``."""
+        return self._history("estimates", list(ESTIMATES), None, nodes)
+
+    def bad_meters_frame(self) -> "DataFrame":
+        """A row for each time that a meter was set aside. ``until_s`` is NaN if it still is."""
+        return self._csv(folder.BAD_METERS, ("node", "from_s", "until_s"))
+
     def round_duals_frame(self, nodes: Sequence[str] | None = None) -> "DataFrame":
         """The duals that came with each round's set-points, as `duals_frame` has them by step."""
         sides = ["dual_lower", "dual_upper"]
@@ -263,19 +272,18 @@ class Results:
 
     def departures_frame(self) -> "DataFrame":
         """A row for each time that a vehicle left, with the kWh that it needed and lacked."""
-        import pandas as pd
-
-        if not (path := self.folder / "departures.csv").exists():
-            return _frame([], Departure._fields)
-        return pd.read_csv(path, float_precision="round_trip")
+        return self._csv("departures.csv", Departure._fields)
 
     def actions_frame(self) -> "DataFrame":
         """A row for each move of a regulator or a capacitor, in the order to make them."""
+        return self._csv(folder.ACTIONS, Action._fields)
+
+    def _csv(self, name: str, columns: Sequence[str]) -> "DataFrame":
         import pandas as pd
 
-        if not (path := self.folder / folder.ACTIONS).exists():
-            return _frame([], Action._fields)
-        return pd.read_csv(path, float_precision="round_trip")
+        if not (path := self.folder / name).exists():
+            return _frame([], columns)
+        return pd.read_csv(path, float_precision="round_trip", dtype={"node": str})
 
     def solution(self, step: int | None = None) -> str:
         """A script with which plain OpenDSS repeats a load step's power flow, or the last's."""

@@ -92,6 +92,11 @@ def details(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Most loaded", text))
     if neutral := summary.get("neutral"):
         rows.append(("Neutral", f"up to {neutral['v_max']:.5f} pu to ground, at {neutral['bus']}"))
+    if meters := summary.get("meters"):
+        shown = "estimates" if summary["voltages_are"] == "estimated" else "the true ones"
+        text = f"{meters['count']:,}, of which {len(meters['unchecked']):,} cannot be checked. "
+        text += f"The estimate's standard deviation is up to {meters['sigma_pu']:.4f} pu, at "
+        rows.append(("Meters", f"{text}{meters['sigma_node']}. The voltages above are {shown}."))
     if off := summary.get("undelivered"):
         most = f"{off['device']} by {number(off['most_kva'], 'kVA')}"
         rows.append(("Undelivered", f"{count(off['devices'], 'device')} off set-point; {most}"))

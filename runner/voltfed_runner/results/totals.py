@@ -9,6 +9,7 @@ from voltfed.arrays import Floats
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed_runner.results.actions import device_actions
 from voltfed_runner.results.ledgers import Ledgers
+from voltfed_runner.results.metering import Metering
 from voltfed_runner.results.parquet import Columns
 
 TOLERANCE_PU = 1e-4
@@ -114,7 +115,7 @@ class Totals:
             "steps_dead": np.zeros(d, np.int64),
             "capacity_kwh": np.full(d, np.nan) if info.capacity_kwh is None else info.capacity_kwh,
         }
-        self.ledgers = Ledgers(info)
+        self.ledgers, self.metering = Ledgers(info), Metering(info, self.nodes)
 
     def add_round(self, record: RoundRecord, *, solved: bool) -> None:
         run = self.run
@@ -131,6 +132,7 @@ class Totals:
         violation_pu = _violation_pu(record.v_pu, low, high)
         outside = violation_pu > TOLERANCE_PU
         self._add_nodes(record, violation_pu, outside)
+        self.metering.add_step(record)
         curtailed_kw, shed_kw = self._add_devices(record, hours)
         row = StepRow(
             int(record.step),
@@ -265,6 +267,7 @@ class Totals:
         summary["outside"] = [info.nodes[node] for node in worst_first]
         if run["steps"]:
             summary |= self.ledgers.summary() | self._worst() | self._side_effects()
+            summary |= self.metering.summary(TOLERANCE_PU)
             summary["within_limits"] = not (summary["nodes_outside"] or summary["limits_outside"])
         return summary
 
@@ -320,7 +323,7 @@ class Totals:
     def state(self) -> Columns:
         """One record array a group, for `restore`."""
         groups: dict[str, dict] = {"run": self.run, **self._groups()}
-        return {"lists": self.ledgers.lists()} | {
+        return {"lists": self.ledgers.lists(), "bad_meters": self.metering.state()} | {
             name: np.rec.fromarrays(
                 list(group.values()), dtype=[(k, np.asarray(v).dtype) for k, v in group.items()]
             )
@@ -333,4 +336,5 @@ class Totals:
         for name, group in self._groups().items():
             if name in state:
                 group |= {key: state[name][key].copy() for key in state[name].dtype.names or ()}
+        self.metering.restore(state.get("bad_meters"))
         self.ledgers.restore_lists(state.get("lists"))

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from voltfed.bridges.signals.signal import KVAR, KW, VOLTS
+from voltfed.bridges.signals.signal import AMPS, KVAR, KW, KWH, VOLTS
 from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 from voltfed_runner.scenario.signals import Fields, Patterns, Unit, template
 
@@ -18,9 +18,13 @@ _UNITS = {
     "power": ("kW", *KW, "multiplier"),
     "tap": ("pu", "steps"),
     "capacitor": ("steps",),
+    "switch": ("closed",),
+    "flow": ("kW", *KW),
+    "current": tuple(AMPS),
+    "charge": ("kWh", *KWH, "pu"),
 }
 """By quantity, with the default first."""
-_PAIRS = ("voltage", "head_power", "power")
+_PAIRS = ("voltage", "head_power", "flow", "power")
 """The quantities that can be two numbers."""
 _OF_TARGET = ("bus", "node", "number", "phase", "name", "class")
 PLACEHOLDERS = ("prefix", "federate", *_OF_TARGET, *map(str.upper, _OF_TARGET))
@@ -57,7 +61,8 @@ class Channel(Section):
     field: Fields = ()
     """With json: the number's field, or a list of two. Placeholders are filled in."""
     words: tuple[str, ...] = ()
-    """For a capacitor: the text for 0 steps closed, for 1, and so on."""
+    """For a capacitor: the text for 0 steps closed, for 1, and so on. For a switch: open,
+    closed."""
     endpoint: bool = False
     """Use messages. The key then names the endpoint to which they are sent."""
 
@@ -67,7 +72,7 @@ class Channel(Section):
 
     @property
     def wire_form(self) -> str:
-        pair = self.quantity in ("power", "head_power")
+        pair = self.quantity in ("power", "head_power", "flow")
         if self.field or self.type in ("double", "integer", "complex"):
             pair = self.type == "complex" or len(self.field) == 2
         return self.form or ("rectangular" if pair else "scalar")
@@ -93,8 +98,8 @@ class Channel(Section):
             f'type "json" in form "{form}" needs {"one" if scalar else "a list of two"} in field': (
                 kind == "json" and len(self.field) != 2 - scalar
             ),
-            'words are for a capacitor, with type "text"': (
-                self.words and (quantity, kind) != ("capacitor", "text")
+            'words are for a capacitor or a switch, with type "text"': (
+                self.words and (quantity not in ("capacitor", "switch") or kind != "text")
             ),
             f'an endpoint carries "text" or "json", not "{kind}"': (
                 self.endpoint and kind not in ("text", "json")
@@ -111,8 +116,11 @@ class Channel(Section):
 class Measurement(Channel):
     """Something that the outside grid publishes."""
 
-    quantity: Literal["voltage", "head_power", "tap", "capacitor"] = "voltage"
-    """Node voltages, the power drawn from the source, or positions."""
+    quantity: Literal[
+        "voltage", "head_power", "flow", "current", "power", "charge", "tap", "capacitor", "switch"
+    ] = "voltage"
+    """Node voltages; the power drawn from the source; the power or current into a branch; an
+    element's power; the energy in storage; or positions."""
     base: Positive | None = None
     """With V or kV: what 1 pu is to the grid. Default: the model's base at each node."""
     angle_unit: Literal["deg", "rad"] | None = None
@@ -129,7 +137,9 @@ class Measurement(Channel):
                 (self.wire_form == "polar") != bool(self.angle_unit)
             ),
             "base is for the units V and kV": self.base and self.unit not in VOLTS,
-            "a voltage has no sign": voltage and self.sign < 0,
+            f"a {self.quantity} has no sign": self.sign < 0
+            and self.quantity in ("voltage", "current", "charge", "switch"),
+            "a measured power is in kW or the like": self.unit == "multiplier",
             "line_to_line is for voltages": self.line_to_line and not voltage,
             "head_power takes no match": self.quantity == "head_power" and self.match,
         }
@@ -174,7 +184,7 @@ class Bridge(Section):
     max_gap: Seconds | None = Field(default=None, gt=0)
     """The longest wait for a measurement. Default: four periods, and at least 15 minutes."""
     noise_pu: float = Field(default=0.0, ge=0, le=0.05, strict=True)
-    """The standard deviation of the error in the grid's voltage measurements."""
+    """The standard deviation of the error in the grid's measurements, as a share of each."""
     strict: bool = True
     """A value that suggests a wrong unit or sign ends the run. With false it is only logged."""
     names: dict[Name, str] = Field(default_factory=dict)

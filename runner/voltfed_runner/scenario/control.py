@@ -1,8 +1,9 @@
 """The scenario's ``[control]``, ``[links]`` and ``[meters]`` tables."""
 
-from typing import Literal, Self
+from pathlib import Path
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 
@@ -28,6 +29,8 @@ class Control(Section):
     """Simulated time from one round to the next."""
     horizon: Seconds | None = Field(default=None, gt=0)
     """Plan this far ahead at each load step of a time series. Without it, one step at a time."""
+    model: Path | None = None
+    """The master file of the model that the controllers believe. Default: the grid's own."""
     block_taps: bool = True
     """Stop a regulator from moving towards a limit that binds below it."""
     step_primal: Positive | None = None
@@ -87,6 +90,35 @@ class Links(Section):
         return self.outside_delay + self.filter_delay
 
 
+class MeterFault(Section):
+    """What goes wrong with some meters."""
+
+    match: Name
+    """Nodes or buses, by name or pattern."""
+    gain: float | None = Field(default=None, gt=0, le=10, strict=True)
+    """Multiplies their readings: 1.03 is 3% high."""
+    stuck: bool = False
+    """They repeat their first reading of the fault."""
+    silent: bool = False
+    """They give no reading."""
+    from_: Seconds = Field(default=0.0, alias="from")
+    """When it begins."""
+    until: Seconds | None = None
+    """When it ends. Default: never."""
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key.rstrip("_"): value for key, value in dump(self).items()}
+
+    @model_validator(mode="after")
+    def _one_fault(self) -> Self:
+        if (self.gain is not None) + self.stuck + self.silent != 1:
+            raise ValueError("give one of gain, stuck = true and silent = true")
+        if self.until is not None and self.until <= self.from_:
+            raise ValueError("until must be after from")
+        return self
+
+
 class Meters(Section):
     """What the controllers can measure."""
 
@@ -94,3 +126,6 @@ class Meters(Section):
     """Metered buses or nodes, by name or pattern. The source and the regions' roots always are."""
     noise_pu: float = Field(default=0.0, ge=0, le=0.05, strict=True)
     """The standard deviation of each reading's magnitude, as a share of it."""
+    load_error: float = Field(default=0.0, ge=0, le=1, strict=True)
+    """The same, of what the controllers know of each load that is no device."""
+    faults: tuple[MeterFault, ...] = ()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 from voltfed.errors import InputError
 from voltfed.names import suggestion
@@ -17,7 +18,9 @@ from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.model import Scenario
 
 MOST_BYTES = 10_000_000
-_PATH_KEY = re.compile(r"feeder\.master|profiles\W\d+\W+meters|(?!federation).*\Wfile")
+_PATH_KEY = re.compile(
+    r"feeder\.master|control\.model|profiles\W\d+\W+meters|(?!federation).*\Wfile"
+)
 _EITHER = {"count": "roots", "roots": "count", "master": "name", "name": "master"}
 
 ScenarioSource = str | Path | Mapping[str, Any] | Scenario
@@ -152,8 +155,8 @@ def _place(
     place: list[int | str] = []
     model: type[BaseModel] | None = Scenario
     for at, part in enumerate(location, 1):
-        if model and isinstance(part, str) and part in model.model_fields:
-            model = table_of(model.model_fields[part].annotation)
+        if model and isinstance(part, str) and part in keys_of(model):
+            model = table_of(keys_of(model)[part].annotation)
         elif model and isinstance(part, str) and not (ends_unknown and at == len(location)):
             continue
         place.append(part)
@@ -168,11 +171,16 @@ def _key_hint(place: list[int | str], model: type[BaseModel] | None) -> str:
         for name, field in Scenario.model_fields.items()
         if key in getattr(table_of(field.annotation), "model_fields", ())
     ]
-    known = model.model_fields if model else {}
+    known = keys_of(model) if model else {}
     close = suggestion(key, known)
     if homes and (not close or len(place) == 1):
         return f"; did you mean {homes[0]!r}?"
     return close or (f"; the keys here are {', '.join(known)}" if known else "")
+
+
+def keys_of(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """A table's fields, as a scenario names them."""
+    return {field.alias or name: field for name, field in model.model_fields.items()}
 
 
 def table_of(annotation: Any) -> type[BaseModel] | None:

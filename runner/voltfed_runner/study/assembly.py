@@ -7,6 +7,7 @@ import numpy as np
 
 from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
+from voltfed.network.area import Area, split
 from voltfed.network.partition import bus_areas
 from voltfed.network.radial import Radial
 from voltfed.opendss.circuit import Circuit
@@ -17,7 +18,6 @@ from voltfed.parties.records import Observer
 from voltfed.parties.spec import ControllerSpec
 from voltfed.plant.demand import Demand
 from voltfed.plant.envelope import Envelope
-from voltfed.plant.meters import Meters
 from voltfed.plant.plant import Plant
 from voltfed.plant.tap_blocking import TapBlocking
 from voltfed.plant.vehicles import Vehicles
@@ -25,6 +25,7 @@ from voltfed.problem.decisions.devices import Fleet
 from voltfed.units import NS_PER_S
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.study import selection
+from voltfed_runner.study.beliefs import belief_of, meters_of
 from voltfed_runner.study.foresight import foresight_of
 from voltfed_runner.study.hierarchy import Hierarchy
 from voltfed_runner.study.inputs import digest_inputs, require_unchanged
@@ -45,12 +46,10 @@ class Study:
     """
 
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint | None = None) -> None:
-        self.scenario, self._checkpoint = scenario, checkpoint
+        self.scenario, self.checkpoint = scenario, checkpoint
         problems, control = Problems(), scenario.control
         circuit, operated, self._paths, cars = open_circuit(scenario, problems)
         self.circuit = circuit
-        self.inputs = digest_inputs(scenario, self._paths.files)
-        require_unchanged(self.inputs, checkpoint)
         self.feeder = feeder = circuit.feeder
         self.roots = selection.select_roots(scenario, circuit, problems)
         self.bus_area = bus_areas(circuit.tree, self.roots)
@@ -61,10 +60,12 @@ class Study:
         stepped = selection.select_stepped(scenario, circuit, self.bus_area, problems)
         self.monitors = selection.select_monitors(scenario, circuit, self.devices, problems)
         events = selection.select_events(scenario, circuit, operated, problems)
-        self._metered = selection.select_nodes(
-            "meters.nodes", scenario.meters.nodes, circuit, problems
+        self._belief = belief = belief_of(scenario, circuit, self.devices)
+        self.inputs = digest_inputs(
+            scenario, self._paths.files, belief.paths.files if belief.paths else ()
         )
-        self._metered |= np.isin(feeder.node_bus, self.roots) | (feeder.source_amps != 0)
+        require_unchanged(self.inputs, checkpoint)
+        self.meters = meters_of(scenario, circuit, belief, self.roots, self.devices, problems)
         parents = self.bus_area[circuit.tree.parent[self.roots]].tolist()
         self._links = ControlLinks(scenario, parents)
         self._faults = self._links.faults(problems)
@@ -113,6 +114,8 @@ class Study:
             self.monitors,
             self.roots,
             scenario.federation.shared is not None,
+            belief.feeder,
+            self.meters.metered,
         )
         self.areas, self.settings = self.hierarchy.areas, self.hierarchy.settings
         self.max_rounds = self.hierarchy.max_rounds
@@ -121,6 +124,16 @@ class Study:
         """Copy the model's files into a folder that can be moved anywhere. Returns the master."""
         return self._paths.copy(out_dir)
 
+    def copy_believed_model(self, out_dir: Path) -> Path:
+        """The same for ``control.model``."""
+        assert self._belief.paths is not None
+        return self._belief.paths.copy(out_dir)
+
+    def whole_area(self) -> Area:
+        """The whole feeder as one area, with its conductors."""
+        one_area, conductors = self.bus_area * 0, self.hierarchy.assessor.conductors
+        return split(self.feeder, one_area, [], self.devices, self.monitors, None, conductors)[0][0]
+
     def radial(self) -> Radial:
         """The paper's model of this feeder; InputError if it cannot represent it."""
         return self.hierarchy.radial()
@@ -128,7 +141,7 @@ class Study:
     @cached_property
     def controllers(self) -> list[ControllerSpec]:
         """The CC, then each RC; none without a control method."""
-        return self.hierarchy.controllers(self._faults, self._checkpoint)
+        return self.hierarchy.controllers(self._faults, self.checkpoint)
 
     def _add_local_control(self, devices: list[str]) -> None:
         method = self.scenario.control.method
@@ -161,21 +174,20 @@ class Study:
             rest = f" (and {more} more: see `voltfed inspect`)" if more else ""
             notes.append(f"The gradient is approximate for {circuit.unmodelled[0]}{rest}.")
         notes += [*profile_notes(self._profiles, circuit.names), *self._planning_notes]
-        notes += self._links.notes
+        notes += [*self._links.notes, *self._belief.notes]
         return [*notes, *circuit.notices, *self._overridden, *self.hierarchy.notes]
 
     def grid(self, observer: Observer, only_step: int | None = None) -> Grid:
         """With `only_step`, a run of that load step alone, which its records call step 0."""
         scenario, control = self.scenario, self.scenario.control
         steps = scenario.time.steps if scenario.time and only_step is None else 1
-        seed, noise_pu = scenario.links.seed, scenario.meters.noise_pu
         settings = GridSettings(
             timing=self._links.timing,
             steps=steps,
             max_rounds=self.max_rounds,
             checkpoint_steps=scenario.output.checkpoint_steps,
             faults=self._faults,
-            seed=seed,
+            seed=scenario.links.seed,
             controlled=control.has_controllers,
             first_step=only_step or 0,
             every_step=scenario.federation.shared is not None,
@@ -190,15 +202,14 @@ class Study:
             self.max_rounds,
             self.hierarchy.assessor,
             self.inputs,
+            self.meters,
             notes=tuple(self.notes),
             forecast=self.plant.foresight.words if self.plant.foresight else {},
             under_hub=scenario.federation.shared is not None,
         )
-        publisher = Publisher(
-            self.plant, self.areas, Meters(self._metered, noise_pu, seed), self.hierarchy.assessor
-        )
+        publisher = Publisher(self.plant, self.areas, self.meters, self.hierarchy.assessor)
         blocking = TapBlocking(self.circuit, self.monitors) if control.block_taps else None
-        return Grid(self.plant, publisher, reporter, settings, self._checkpoint, blocking)
+        return Grid(self.plant, publisher, reporter, settings, self.checkpoint, blocking)
 
 
 def _nothing_to_control(circuit: Circuit) -> str:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from voltfed.arrays import Checkpoint, Floats
+from voltfed.arrays import Bools, Checkpoint, Floats
 from voltfed.control.measurement import Conditions, Measurement
 from voltfed.control.steps import node_stiffness
 from voltfed.errors import InputError
-from voltfed.network.area import split
+from voltfed.network.area import Area, Share, split
+from voltfed.network.conductors import Conductors, conductors_of
+from voltfed.network.feeder import Feeder
 from voltfed.network.monitors import Monitors
 from voltfed.network.partition import bus_areas
 from voltfed.network.radial import Radial, radial_model
@@ -32,8 +34,12 @@ class Hierarchy:
         fleet: Fleet,
         monitors: Monitors,
         roots: list[int],
-        under_hub: bool = False,
+        under_hub: bool,
+        believed: Feeder,
+        metered: Bools,
     ) -> None:
+        """The controllers get their areas of the `believed` feeder. `metered` is (N,)."""
+        self._believed, self._metered = believed, metered
         self._scenario, self._plant, self._fleet, self._monitors = scenario, plant, fleet, monitors
         control, feeder = scenario.control, plant.circuit.feeder
         self._bus_area = bus_areas(plant.circuit.tree, roots)
@@ -46,17 +52,26 @@ class Hierarchy:
         if under_hub and control.horizon is not None:
             problems.add("control.horizon", "feeders under federation.shared cannot plan ahead")
         problems.check()
-        self.areas = split(
-            feeder, self._bus_area, roots, plant.devices, monitors, self._radial, maker.conductors,
-            plant.stepped, plans_ahead=control.horizon is not None and control.has_controllers,
-        )  # fmt: skip
+        estimated_by = tuning.estimated_by(scenario, bool(metered.all()))
+
+        def areas_of(own: Feeder, conductors: Conductors | None) -> list[tuple[Area, Share]]:
+            needed = estimated_by == "controllers" or maker.conductors is not None
+            return split(
+                own, self._bus_area, roots, plant.devices, monitors, self._radial,
+                conductors or (conductors_of(own) if needed else None), plant.stepped,
+                control.horizon is not None and control.has_controllers, estimated_by,
+            )  # fmt: skip
+
+        self.areas = areas_of(feeder, maker.conductors)
+        """As the grid has them."""
+        self._believed_areas = self.areas if believed is feeder else areas_of(believed, None)
         typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
         self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
         links = ControlLinks(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
         lag, self._timing = links.lag_rounds, links.timing
         self.max_rounds = tuning.max_rounds_of(scenario, lag, bool(plant.stepped))
-        self.settings = tuning.settings_of(scenario, feeder, lag)
+        self.settings = tuning.settings_of(scenario, plant.circuit, lag)
 
     def _refuse_the_inexpressible(self, keys: list[str], problems: Problems) -> None:
         """The paper's algorithm and its gradients know only voltages and set-points."""
@@ -89,7 +104,7 @@ class Hierarchy:
                 'moves a tap; set feeder.controls = "off"'
             )
         device_buses = circuit.feeder.injections.bus[self._plant.devices]
-        return radial_model(circuit.feeder, circuit.tree, self._monitors, device_buses, unit_taps)
+        return radial_model(self._believed, circuit.tree, self._monitors, device_buses, unit_taps)
 
     def controllers(
         self, faults: tuple[LinkFault, ...], saved: Checkpoint | None
@@ -100,7 +115,7 @@ class Hierarchy:
         stiffness = self._stiffness()
         every_dual = saved["duals"] if saved else np.zeros((2, len(stiffness)))
         specs = []
-        for (area, share), problem in zip(self.areas, self._problems, strict=True):
+        for (area, share), problem in zip(self._believed_areas, self._problems, strict=True):
             duals = every_dual[:, share.monitors].ravel()
             spec = ControllerSpec(
                 area=area,
@@ -115,6 +130,7 @@ class Hierarchy:
                 others_active=int(np.count_nonzero(every_dual) - np.count_nonzero(duals)),
                 problem=problem,
                 under_hub=self._under_hub and area.upstream is None,
+                metered=self._metered[share.nodes] if area.estimated_by else None,
             )
             specs.append(spec)
         return specs
@@ -122,7 +138,7 @@ class Hierarchy:
     def _stiffness(self) -> Floats:
         if self.settings.method != "primal-dual" or self.settings.step_dual is not None:
             return np.zeros(len(self._monitors.names))
-        plant, feeder, fleet = self._plant, self._plant.circuit.feeder, self._fleet
+        plant, feeder, fleet = self._plant, self._believed, self._fleet
         ((whole, _),) = split(
             feeder, self._bus_area * 0, [], plant.devices, self._monitors, self._radial
         )

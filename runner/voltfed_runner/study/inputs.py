@@ -17,16 +17,22 @@ from voltfed_runner.scenario.paths import input_files
 _MOST_NAMED = 5
 
 
-def digest_inputs(scenario: Scenario, model_files: Iterable[Path]) -> dict[str, str]:
+def digest_inputs(
+    scenario: Scenario, model_files: Iterable[Path], believed_files: Iterable[Path] = ()
+) -> dict[str, str]:
     """The SHA-256 of each file, by a name that is the same for its copy in a built folder.
 
-    `model_files` begins with the master. A file that cannot be read is left out: its reader
+    Each model's files begin with its master. A file that cannot be read is left out: its reader
     says why.
     """
-    model = list(model_files)
-    files = {f"{_relative(path, model[0].parent)} (feeder)": path for path in model}
+    files: dict[str, Path] = {}
+    for key, model in (
+        ("feeder", list(model_files)),
+        ("control.model", list(believed_files)),
+    ):
+        files |= {f"{_relative(path, model[0].parent)} ({key})": path for path in model}
     for key, path in input_files(scenario).items():
-        if key != "feeder.master":
+        if key not in ("feeder.master", "control.model"):
             files[f"{path.name} ({key})"] = path
     digests = {}
     for name, path in files.items():

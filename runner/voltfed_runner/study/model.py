@@ -1,12 +1,13 @@
 """Loads a scenario's OpenDSS model and makes its changes."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from voltfed.errors import InputError
-from voltfed.names import suggestion
+from voltfed.names import matching, suggestion
 from voltfed.opendss import edits
 from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.loading import open_model
@@ -82,12 +83,21 @@ def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
             )
             operated[k] = [names[n] for n in found]
     switches = list(dict.fromkeys(name for names in operated.values() for name in names))
+    switches += [name for name in _published_switches(scenario, dss) if name not in switches]
     mode, step_s = (time.shapes, time.step) if time else (None, 0.0)
     circuit = Circuit(dss, mode, switches, step_s, regulators)
     circuit.notices[:0] = model.notices
     edits.silence_sources(dss, set(circuit.unsupplied_buses))
     _check_ratings(circuit, problems)
     return Opened(circuit, operated, model.paths, vehicles)
+
+
+def _published_switches(scenario: Scenario, dss: Any) -> Iterator[str]:
+    """Those whose states a bridge is told. With no match, they are all the model's switches."""
+    for table in scenario.bridge.measurements if scenario.bridge else ():
+        if table.quantity == "switch":
+            names = edits.element_names(dss, "line") if table.match else edits.switch_names(dss)
+            yield from (names[k] for own in table.match or "*" for k in matching(own, names))
 
 
 def _check_ratings(circuit: Circuit, problems: Problems) -> None:

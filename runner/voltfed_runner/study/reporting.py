@@ -1,6 +1,7 @@
 """Sets up what the grid reports of a run."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from voltfed.network.area import Area, Share
 from voltfed.network.monitors import Monitors
 from voltfed.opendss import edits
 from voltfed.parties.assessment import Assessor
+from voltfed.parties.opinions import Opinions
 from voltfed.parties.records import Located, Observer, Regulator, RunInfo, Scale
 from voltfed.parties.reporter import Reporter
+from voltfed.plant.meters import Meters
 from voltfed.plant.plant import Plant
 from voltfed_runner.scenario.model import Scenario
 
@@ -26,6 +29,7 @@ def reporter_of(
     max_rounds: int,
     assessor: Assessor,
     inputs: dict[str, str],
+    meters: Meters,
     **more: Any,
 ) -> Reporter:
     """`more` has further fields of RunInfo: its `notes`, `forecast` and `under_hub`."""
@@ -35,6 +39,8 @@ def reporter_of(
     stepped_bus = [circuit.feeder.node_bus[branches[name].nodes.max()] for name in stepped]
     decided = {name for own in plant.stepped for name in own.elements}
     feeder, tree = circuit.feeder, circuit.tree
+    estimated_by = areas[0][0].estimated_by
+    is_metered = estimated_by or scenario.meters != Scenario.model_fields["meters"].default
     info = RunInfo(
         feeder=feeder.name,
         series=scenario.time is not None,
@@ -55,6 +61,8 @@ def reporter_of(
         stepped=Located(stepped, np.array(stepped_bus)),
         scales=tuple(_scales(plant, decided)),
         elements=circuit.names if _keeps_solutions(scenario) else None,
+        meters=tuple(compress(feeder.nodes, meters.metered)) if is_metered else None,
+        estimated_by=estimated_by,
         sheds_by_default=any(
             table.match.startswith("load.") and table.min_fraction is None
             for table in scenario.device_tables
@@ -71,7 +79,8 @@ def reporter_of(
         **more,
     )
     local_control = control.method.startswith("volt")
-    return Reporter(observer, info, plant, monitors, areas, assessor, local_control)
+    opinions = Opinions(feeder, monitors, areas, meters) if estimated_by == "controllers" else None
+    return Reporter(observer, info, plant, monitors, areas, assessor, local_control, opinions)
 
 
 def _keeps_solutions(scenario: Scenario) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voltfed.arrays import Complexes, Floats
+from voltfed.arrays import Checkpoint, Complexes, Floats
 from voltfed.bridges.signals.signal import Payload, Signal
 
 MOVED = 1e-4
@@ -44,6 +44,12 @@ class Commands:
                 changed.append((signal, payload))
         self.batches += bool(changed)
         return changed
+
+    def state(self) -> Checkpoint:
+        return {"bridge_limited": self._limited}
+
+    def restore(self, state: Checkpoint) -> None:
+        self._limited = state["bridge_limited"]
 
 
 def _values(signal: Signal, powers: Floats, positions: Floats) -> Complexes:

@@ -1,84 +1,112 @@
 """Keeps our model's voltages in agreement with an outside grid's measurements."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
-from voltfed.arrays import Bools, Complexes, Ints
-from voltfed.bridges.outside.estimation import Estimator
+from voltfed.arrays import Checkpoint, Complexes, Floats, Ints
+from voltfed.bridges.outside.estimation import WholeFeeder
 from voltfed.bridges.outside.gear import Gear
 from voltfed.bridges.outside.history import Estimate, Moved, Solve
-from voltfed.bridges.outside.sensors import Reading
+from voltfed.bridges.outside.sensors import NOTHING, Reading
+from voltfed.bridges.outside.switches import Switches
 from voltfed.bridges.outside.wiring import Wiring
-from voltfed.network.feeder import Feeder
+from voltfed.network.area import Area
+from voltfed.network.feeder import LEAK_KW, reachable
+from voltfed.network.monitors import DEAD_PU
+from voltfed.plant.plant import Plant
 
 LEAST_GAIN = 1 / 8
 """Steadies a grid that responds up to 16 times as strongly as the model."""
 POSITION_PASSES = 3
 """The estimate of a tap is linear, so one that has moved far takes a second look."""
-KEPT_ESTIMATORS = 4
-"""Each holds the factors for one setting of the taps and switches."""
+KEPT_NETWORKS = 4
+"""Each has the factors for one setting of the taps and switches."""
 
 
 class Correction:
     """What the model lacks is kept as currents injected at its nodes. Unlike a voltage, these stay
-    right when a tap moves. They are added to every later power flow until the next reading."""
+    right when a tap moves. They are added to every later power flow until the next reading.
 
-    def __init__(self, feeder: Feeder, rated_kva: Complexes, wiring: Wiring, gear: Gear) -> None:
-        self._feeder, self._rated_kva, self._wiring, self._gear = feeder, rated_kva, wiring, gear
-        self._amps: Complexes = np.zeros(len(feeder.nodes), complex)
+    `area` is the whole feeder, with its conductors.
+    """
+
+    def __init__(self, plant: Plant, area: Area, wiring: Wiring, gear: Gear) -> None:
+        assert area.conductors is not None
+        self._feeder, self._conductors = plant.circuit.feeder, area.conductors
+        self._sensors, self._gear = wiring.sensors, gear
+        self.switches = Switches(plant, wiring.sensors)
+        rated_kva = np.hypot(plant.circuit.ratings.kw, plant.circuit.ratings.kvar)
+        steps = gear.conductors(area.conductors)
+        self._whole = WholeFeeder(area, rated_kva, wiring.sensors, wiring.noise_pu, steps)
+        self._amps: Complexes = np.zeros(len(area.nodes), complex)
         """(N,) as the last reading has them."""
         self._shown_amps = self._amps
         """As the controllers see them: the same, unless the readings oscillate."""
         self._last_change_pu, self._last_solve = self._amps, (-1, -1)
-        self._gain = 1.0
-        self._estimators: dict[bytes, Estimator] = {}
+        self._gain, self._more_kva = 1.0, 0j
+        self._networks: dict[bytes, tuple[sparse.csr_array, SuperLU]] = {}
+        self._gaps = wiring.sensors.unread()
+        """Each sensor's last value, less the model's."""
+        self.sigma_pu: Floats = np.zeros(len(area.monitors.names))
+        self.amps_error: Complexes = np.zeros(len(area.conductors.node), complex)
+        """(C,) in amperes: what the model's admittance does not give of each conductor's
+        current."""
+        self.is_bad = np.zeros(len(wiring.sensors.names) + len(wiring.sensors.flow_names), bool)
+        """The voltage meters, and then the flow meters, that are set aside."""
+        self.detectable_pu: Floats = np.full(len(self.is_bad), np.nan)
+        self.unexplained: dict[str, None] = {}
 
     def shown_pu(self, moved: Moved) -> Complexes:
         """(N,) what is added to a power flow of the model for the controllers."""
-        return self._estimator(moved).impedance.solve(self._shown_amps)
+        return self._network(moved)[1].solve(self._shown_amps)
 
     def estimate(self, solve: Solve) -> Estimate:
         """The grid's state at `solve`'s set-points, by the last reading."""
-        estimator = self._estimator(solve.moved)
-        v_pu = solve.v_pu + estimator.impedance.solve(self._amps)
-        more_kva = estimator.leaving_kva(v_pu) - estimator.leaving_kva(solve.v_pu)
-        return Estimate(v_pu, solve.head_kva + more_kva, solve.moved, solve.positions, solve.v_pu)
+        v_pu = solve.v_pu + self._network(solve.moved)[1].solve(self._amps)
+        head_kva, unread = solve.head_kva + self._more_kva, self._sensors.unread().v_pu
+        return Estimate(solve, v_pu, head_kva, self.sigma_pu, self.amps_error, unread)
 
     def learn(
-        self,
-        solve: Solve,
-        reading: Reading,
-        current: tuple[Bools, bool],
-        positions: dict[int, float],
+        self, solve: Solve, reading: Reading, positions: dict[int, float], closed: dict[str, bool]
     ) -> Estimate:
-        """Take in the grid's answer to `solve`. `current` says which voltages answer it, and if the
-        head power does. The others are older, and what was learnt from them stays as it is."""
-        sensors, gear = self._wiring.sensors, self._gear
-        solve = self._with(solve, gear.as_measured(solve.positions, positions))
-        known = self.estimate(solve)
-        fresh_pu = sensors.aligned(np.where(current[0], reading.v_pu, np.nan), known.v_pu)
-        old_pu = np.where(np.isnan(reading.v_pu), np.nan, sensors.matrix @ known.v_pu)
-        old_head = np.where(
-            np.isnan(reading.head), np.nan, [known.head_kva.real, known.head_kva.imag]
-        )
-        reading = Reading(
-            np.where(current[0], fresh_pu, old_pu), reading.head if current[1] else old_head
-        )
+        """Take in the grid's answer to `solve`, with the positions and switches that it publishes.
+        A sensor that is not in `reading` keeps its last gap from the model."""
+        gear, whole = self._gear, self._whole
+        opened = self.switches.opened(solve.opened, closed, reading.v_pu)
+        self.switches.follow(solve.opened, opened)
+        solve = self._with(solve, gear.as_measured(solve.positions, positions), opened)
+        live_pu = np.where(abs(reading.v_pu) < DEAD_PU, NOTHING, reading.v_pu)
+        is_dark = np.isnan(live_pu) & ~np.isnan(reading.v_pu)
+        new = reading._replace(v_pu=self._sensors.aligned(live_pu, self.estimate(solve).v_pu))
+        self._gaps.v_pu[is_dark] = NOTHING
+        parts = zip(new, whole.expected(solve), self._gaps, strict=True)
+        read = Reading(*(np.where(np.isnan(a.real), b + gap, a) for a, b, gap in parts))
+
         hidden = gear.hidden(commanded=solve.commands > 0)
         for _ in range(POSITION_PASSES if hidden else 0):
-            doubts = gear.doubts(hidden, solve.v_pu, solve.positions)
-            fit = self._estimator(solve.moved).fit(solve.v_pu, solve.head_kva, reading, doubts)
-            found = gear.as_estimated(hidden, solve.positions, fit[1])
-            solve, before = self._with(solve, found), solve
+            step_amps = gear.step_amps(hidden, solve, self._conductors)
+            errors = whole.fit(solve, read, step_amps).steps
+            solve, before = self._with(solve, gear.as_estimated(solve.positions, errors)), solve
             if solve is before:
                 break
         gear.follow(solve.positions)
-        estimator = self._estimator(solve.moved)
-        correction_pu, _ = estimator.fit(solve.v_pu, solve.head_kva, reading)
-        self._amps = estimator.y_pu @ correction_pu
-        self._show(solve, correction_pu - self.shown_pu(solve.moved))
-        return self.estimate(solve)
+        self._gaps = Reading(*(a - b for a, b in zip(read, whole.expected(solve), strict=True)))
+        if np.isfinite((found := whole.fit(solve, read, None)).v_pu.sum()):
+            self._amps = self._network(solve.moved)[0] @ (found.v_pu - solve.v_pu)
+            self._more_kva = whole.head_kva(found) - solve.head_kva
+            self.sigma_pu = found.sigma_pu
+            self.amps_error = whole.wires.in_amperes(found.amps_error_pu)
+            count = len(is_dark)
+            was_read = is_dark | ~np.isnan(read.v_pu) | self.is_bad[:count]
+            self.is_bad = np.append(found.is_bad & was_read, found.is_bad_flow)
+            self.detectable_pu[:count] = found.detectable_pu
+            self.unexplained |= dict.fromkeys(compress(self._feeder.nodes, found.is_unexplained))
+            self._show(solve, found.v_pu - solve.v_pu - self.shown_pu(solve.moved))
+        return self.estimate(solve)._replace(measured_pu=reading.v_pu)
 
     def _show(self, solve: Solve, change_pu: Complexes) -> None:
         """A grid that responds over twice as strongly as the model would make the set-points swing
@@ -94,32 +122,44 @@ class Correction:
         self._last_change_pu, self._last_solve = change_pu, (solve.step, solve.round)
         self._shown_amps = self._shown_amps + self._gain * (self._amps - self._shown_amps)
 
-    def _with(self, solve: Solve, positions: Ints) -> Solve:
-        """The same currents drawn, with other positions:  Y' (V' - V) = -(Y' - Y) V."""
-        if np.array_equal(positions, solve.positions):
+    def _with(self, solve: Solve, positions: Ints, opened: frozenset[str] | None = None) -> Solve:
+        """With the grid's positions and open switches."""
+        opened = solve.opened if opened is None else opened
+        if np.array_equal(positions, solve.positions) and opened == solve.opened:
             return solve
-        feeder, moved = self._feeder, self._gear.moved_to(solve.moved, solve.positions, positions)
-        amps = (feeder.admittance_pu(solve.moved) - feeder.admittance_pu(moved)) @ solve.v_pu
-        v_pu = solve.v_pu + self._estimator(moved).impedance.solve(amps)
-        head_kva = solve.head_kva + (
-            self._estimator(moved).leaving_kva(v_pu)
-            - self._estimator(solve.moved).leaving_kva(solve.v_pu)
-        )
-        return replace(solve, v_pu=v_pu, head_kva=head_kva, moved=moved, positions=positions)
+        moved = self._gear.moved_to(solve.moved, solve.positions, positions)
+        moved = self.switches.moved_to(moved, solve.opened, opened)
+        return replace(self._whole.switched(solve, moved), positions=positions, opened=opened)
 
-    def _estimator(self, moved: Moved) -> Estimator:
+    def _network(self, moved: Moved) -> tuple[sparse.csr_array, SuperLU]:
+        """The admittance (N, N), with dead nodes held at zero, and its factors."""
         changes = {branch.name: branch.y_siemens for branch in moved}
         key = b"".join(name.encode() + changes[name].tobytes() for name in sorted(changes))
-        if (estimator := self._estimators.pop(key, None)) is None:
-            branches = [
+        if (network := self._networks.pop(key, None)) is None:
+            y = self._feeder.admittance_pu(
                 replace(b, y_siemens=b.y_siemens + changes[b.name]) if b.name in changes else b
                 for b in self._feeder.branches
-            ]
-            wiring = self._wiring
-            estimator = Estimator(
-                self._feeder, branches, self._rated_kva, wiring.sensors, wiring.noise_pu
             )
-        self._estimators[key] = estimator
-        if len(self._estimators) > KEPT_ESTIMATORS:
-            del self._estimators[next(iter(self._estimators))]
-        return estimator
+            dead = ~reachable(y, np.flatnonzero(self._feeder.source_amps))
+            y = sparse.csr_array(y + sparse.diags_array(LEAK_KW + dead * abs(y.diagonal())))
+            network = y, splu(y.tocsc())
+        self._networks[key] = network
+        if len(self._networks) > KEPT_NETWORKS:
+            del self._networks[next(iter(self._networks))]
+        return network
+
+    def state(self) -> Checkpoint:
+        return {
+            "bridge_amps": np.array([self._amps, self._shown_amps]),
+            "bridge_more_kva": np.array(self._more_kva),
+            "bridge_sigma_pu": self.sigma_pu,
+            "bridge_amps_error": self.amps_error,
+            "bridge_inferred": np.array(sorted(self.switches.inferred), str),
+        }
+
+    def restore(self, state: Checkpoint) -> None:
+        self._amps, self._shown_amps = state["bridge_amps"]
+        self._more_kva = complex(state["bridge_more_kva"])
+        self.sigma_pu, self.amps_error = state["bridge_sigma_pu"], state["bridge_amps_error"]
+        self.switches.inferred = frozenset(state["bridge_inferred"].tolist())
+        self.switches.follow(frozenset(), self.switches.inferred)

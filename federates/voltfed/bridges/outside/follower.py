@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltfed.arrays import Complexes, Floats
+from voltfed.bridges.outside.charges import Charges
 from voltfed.bridges.outside.correction import Correction
 from voltfed.bridges.outside.gear import Gear
 from voltfed.bridges.outside.history import History, Solve
@@ -14,6 +15,7 @@ from voltfed.bridges.outside.measurements import Measurements
 from voltfed.bridges.outside.wiring import Wiring
 from voltfed.bridges.signals.signal import Signal, capped, named
 from voltfed.errors import MessageError
+from voltfed.network.monitors import DEAD_PU
 from voltfed.units import NS_PER_S
 
 log = logging.getLogger(__name__)
@@ -45,7 +47,8 @@ class ReadingRecord(NamedTuple):
 
 class Follower:
     """HELICS does not say when a value was sent, only that it was since we last looked. Commands
-    are sent only when we look, so that is enough to tell which of them the grid had."""
+    are sent only when we look, so that is enough to tell which of them the grid had. Power flows
+    before `first_ns` are not followed."""
 
     def __init__(
         self,
@@ -54,18 +57,20 @@ class Follower:
         history: History,
         correction: Correction,
         gear: Gear,
+        charges: Charges,
+        first_ns: int,
         on_reading: Callable[[ReadingRecord], None],
     ) -> None:
         self._wiring, self._pace, self._on_reading = wiring, wiring.pace, on_reading
         self._measurements, self._history = measurements, history
-        self._correction, self._gear = correction, gear
+        self._correction, self._gear, self._charges = correction, gear, charges
         self.answered: Solve | None = None
         """The power flow that the last reading answered."""
         self._answers: dict[Signal, Solve] = {}
         self._baseline: tuple[Solve, Floats, Floats] | None = None
         """The load step's first reading, with the model's magnitudes and the measured ones."""
         self._response_checked = not wiring.commands or gear.moves_alone
-        self._content_ns = 0
+        self._first_ns = self._content_ns = first_ns
         """With publication on change: when silence last meant that nothing had changed."""
 
     def confirms(self, solve: Solve) -> bool:
@@ -110,17 +115,21 @@ class Follower:
 
     def _learn(self, solve: Solve, fresh: list[Signal], solved_ns: int) -> None:
         measurements = self._measurements
-        reading, current = measurements.reading(), measurements.covered(fresh)
-        measured_pu = np.where(current[0], abs(reading.v_pu), np.nan)
-        if np.isnan(reading.v_pu).all():
+        reading = measurements.reading(fresh)
+        measured_pu = np.where(abs(reading.v_pu) < DEAD_PU, np.nan, abs(reading.v_pu))
+        if not (abs(measurements.reading(list(measurements.heard_ns)).v_pu) > DEAD_PU).any():
             raise MessageError(
                 f"at {solved_ns / NS_PER_S:g} s every measured voltage is near 0: the grid is off "
                 "or has collapsed; check the units of the measurements and of the commands"
             )
         if np.isnan(measured_pu).all():
             return
-        estimate = self._correction.learn(solve, reading, current, measurements.positions)
-        self._check_response(solve, self._magnitudes(estimate.model_pu), measured_pu)
+        self._charges.follow(solve, measurements.charges_kwh(fresh))
+        estimate = self._correction.learn(
+            solve, reading, measurements.positions, measurements.closed
+        )
+        believed_pu = np.where(self._correction.is_bad[: len(measured_pu)], np.nan, measured_pu)
+        self._check_response(estimate.model, believed_pu)
         self._history.answer(solve, estimate, solved_ns)
         self.answered = solve
         errors_pu = (
@@ -142,11 +151,13 @@ class Follower:
         if doubts:
             self._object("\n".join(capped(doubts)))
 
-    def _check_response(self, solve: Solve, model_pu: Floats, measured_pu: Floats) -> None:
+    def _check_response(self, solve: Solve, measured_pu: Floats) -> None:
         """A wrong unit or sign in the commands shows in the grid's first clear answer to them, if
-        nothing else has changed: neither the load step, nor a tap of the grid's own."""
-        if self._baseline is None or self._baseline[0].step != solve.step:
+        nothing else has changed: neither the load step, nor a switch or tap of the grid's own."""
+        model_pu, first = self._magnitudes(solve.v_pu), self._baseline and self._baseline[0]
+        if not first or (first.step, first.opened) != (solve.step, solve.opened):
             self._baseline = solve, model_pu, measured_pu
+        assert self._baseline is not None
         before, model_before_pu, before_pu = self._baseline
         if self._response_checked or solve.commands == before.commands:
             return
@@ -179,14 +190,16 @@ class Follower:
         since_ns = now_ns - pace.max_gap_ns
         heard_ns, gap = measurements.heard_ns, f"{pace.max_gap_ns / NS_PER_S:g} s (bridge.max_gap)"
         never = [s for s in measurements.expected if s not in heard_ns and not s.optional]
-        if (never or self.answered is None) and (at_end or since_ns > 0):
+        if (never or self.answered is None) and (at_end or since_ns > self._first_ns):
             names = named(measurements.prefix, *(never or measurements.expected))
             return f"no value has come from {names} by {now_ns / NS_PER_S:g} s"
-        if pace.on_change:
+        if pace.on_change and self.answered:
             unanswered_pu = self._unanswered_pu(self._history.in_force(now_ns))
             if self._content_ns < since_ns and unanswered_pu >= NOTICEABLE_PU:
                 return f"the grid has not answered new commands for more than {gap}"
-        elif late := [signal for signal, time_ns in heard_ns.items() if time_ns < since_ns]:
+        elif not pace.on_change and (
+            late := [signal for signal, time_ns in heard_ns.items() if time_ns < since_ns]
+        ):
             return (
                 f"no value has come from {named(measurements.prefix, *late)} for more than {gap}; "
                 "if the grid publishes only what has changed, set bridge.on_change = true"

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from voltfed.arrays import Complexes, Floats, Ints
-from voltfed.bridges.outside.history import Moved
+from voltfed.arrays import Floats, Ints
+from voltfed.bridges.outside.history import Moved, Solve
+from voltfed.network.conductors import Conductors
 from voltfed.network.stepped import Stepped
 from voltfed.plant.plant import Plant
 
@@ -34,6 +35,7 @@ class Gear:
         self._decided = [k for k, name in names.items() if name in decided]
         self._unpublished = [k for k in self._decided if k not in published]
         self._hidden = [k for k, name in names.items() if name in automatic and k not in published]
+        self._doubtful = self._hidden + self._unpublished
         self.moves_alone = bool(automatic)
         """The grid has controls of its own at work."""
         self.is_moving = False
@@ -42,7 +44,12 @@ class Gear:
 
     def hidden(self, commanded: bool) -> list[int]:
         """Until the first commands, it is not known where the grid has the decided ones either."""
-        return self._hidden + ([] if commanded else self._unpublished)
+        return self._hidden if commanded else self._doubtful
+
+    def conductors(self, conductors: Conductors) -> tuple[Ints, ...]:
+        """Those of each of the X that can be `hidden`."""
+        elements = (self._stepped[k].elements for k in self._doubtful)
+        return tuple(np.concatenate(list(map(conductors.of, names))) for names in elements)
 
     def values(self) -> Floats:
         """(G,) taps in pu and capacitors' steps, in the model's last power flow."""
@@ -77,23 +84,22 @@ class Gear:
             result[k] = self._stepped[k].nearest(value)
         return result
 
-    def doubts(self, hidden: Sequence[int], v_pu: Complexes, positions: Ints) -> sparse.csr_array:
-        """(N, hidden) the current that each would inject if it moved:  -(dY / d position) V."""
-        base_v = np.append(self._feeder.base_v, 0)
-        volts = np.append(v_pu, 0) * base_v
-        columns = np.zeros((len(base_v), len(hidden)), complex)
-        for column, k in enumerate(hidden):
+    def step_amps(
+        self, hidden: Sequence[int], solve: Solve, conductors: Conductors
+    ) -> sparse.csr_array:
+        """(C, X) the currents for one standard deviation of each:  (dY / d position) V."""
+        volts = np.append(solve.v_pu * self._feeder.base_v, 0)
+        amps = sparse.lil_array((len(conductors.node), len(self._doubtful)), dtype=complex)
+        for column, (k, own) in enumerate(zip(hidden, self.conductors(conductors), strict=False)):
             each = self._stepped[k]
-            amps = -each.at(float(positions[k]))[1] @ volts[each.nodes]
-            np.add.at(
-                columns[:, column], each.nodes, amps * base_v[each.nodes] / 1e3 * _doubt(each)
-            )
-        return sparse.csr_array(columns[:-1])
+            slope = each.at(float(solve.positions[k]))[1]
+            amps[own, column] = slope @ volts[each.nodes] * _doubt(each)
+        return amps.tocsr()
 
-    def as_estimated(self, hidden: Sequence[int], positions: Ints, errors: Floats) -> Ints:
-        """`errors` weigh the columns of `doubts`."""
+    def as_estimated(self, positions: Ints, errors: Floats) -> Ints:
+        """`errors` (X,) weigh the columns of `step_amps`."""
         result = positions.copy()
-        for k, error in zip(hidden, errors.tolist(), strict=True):
+        for k, error in zip(self._doubtful, errors.tolist(), strict=True):
             each = self._stepped[k]
             if abs(steps := error * _doubt(each)) > CLEAR_MOVE:
                 result[k] = np.clip(positions[k] + round(steps), 0, len(each.values) - 1)

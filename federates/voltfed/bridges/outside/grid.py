@@ -1,21 +1,24 @@
 """The party that stands in the grid's place, between the controllers and an outside grid."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from functools import partial
 
-from voltfed.arrays import Complexes
+import numpy as np
+
+from voltfed.arrays import Checkpoint, Complexes
+from voltfed.bridges.outside.charges import Charges
 from voltfed.bridges.outside.commands import Commands
 from voltfed.bridges.outside.correction import Correction
 from voltfed.bridges.outside.follower import Follower, ReadingRecord
 from voltfed.bridges.outside.gear import Gear
-from voltfed.bridges.outside.history import Estimate, History, Solve
+from voltfed.bridges.outside.history import History, Solve
 from voltfed.bridges.outside.measurements import Measurements
+from voltfed.bridges.outside.revision import Revision
 from voltfed.bridges.outside.wiring import Wiring
 from voltfed.bridges.signals.signal import Payload, Signal
 from voltfed.errors import MessageError, RunError
+from voltfed.network.area import Area
 from voltfed.parties.grid import Grid
-from voltfed.parties.records import StepRecord
 from voltfed.protocol import topics
 from voltfed.protocol.messages import Tick
 from voltfed.protocol.party import Packet
@@ -36,6 +39,8 @@ class Bridge:
     A round's commands leave half a slot after the round, or if they are held, half a slot before
     the grid's next power flow. No grid solves at just those times, so it is always clear which of
     its power flows had them.
+
+    `area` is the whole feeder. From a `checkpoint`, the bridge joins in at that load step.
     """
 
     name = topics.GRID
@@ -46,7 +51,9 @@ class Bridge:
         history: History,
         wiring: Wiring,
         gear: Gear,
+        area: Area,
         on_reading: Callable[[ReadingRecord], None],
+        checkpoint: Checkpoint | None = None,
     ) -> None:
         self.model, self._history, self._gear, self.wiring = model, history, gear, wiring
         self.publishes, self.subscribes = model.publishes, model.subscribes
@@ -58,11 +65,21 @@ class Bridge:
         """On the model's clock."""
         feeder = plant.circuit.feeder
         rated_kva = plant.circuit.ratings.kw + 1j * plant.circuit.ratings.kvar
-        self._correction = Correction(feeder, rated_kva, wiring, gear)
+        self._correction = correction = Correction(plant, area, wiring, gear)
+        self._charges = Charges(plant)
         self.measurements = Measurements(wiring, feeder.base_v, float(abs(rated_kva).sum()))
+        history.revise = revision = Revision(model, area.monitors, wiring.sensors, correction, gear)
+
+        def after_reading(record: ReadingRecord) -> None:
+            revision.note_meters(record.time_s)
+            on_reading(record)
+
+        self._first_ns = int(checkpoint["step"]) * plant.step_ns if checkpoint else 0
+        """The grid's earlier power flows belong to the run that was stopped."""
         self._follower = Follower(
-            wiring, self.measurements, history, self._correction, gear, on_reading
-        )
+            wiring, self.measurements, history, correction, gear, self._charges, self._first_ns,
+            after_reading,
+        )  # fmt: skip
         self._commands = Commands(wiring.commands, plant.circuit.ratings.pmpp_kw[plant.devices])
         self._settled_pu = max(SETTLED_PU, 2 * wiring.noise_pu)
         self.departed: Callable[[], list[str]] = list
@@ -73,16 +90,18 @@ class Bridge:
         """The newest commands that have not left."""
         self._leaves_ns = 0
         """When they will."""
-        self._period_ns: int | None = 0
+        self._period_ns: int | None = model.wake_ns
         """When its next period begins."""
         self._inbox: list[Packet] = []
         self._unsent: Packet = {}
-        self._looked_ns, self._step = 0, -1
+        self._looked_ns, self._step = model.wake_ns or 0, -1
         self._idle = False
         """The controllers have judged the model's last round."""
-        self.wake_ns: int | None = 0
-        plant.adjust, history.estimate = self._corrected, self._correction.estimate
-        history.revise = self._revised
+        self.wake_ns = model.wake_ns
+        plant.adjust, history.state = self._corrected, self._state
+        if checkpoint and "bridge_amps" in checkpoint:
+            correction.restore(checkpoint)
+            self._commands.restore(checkpoint)
         if plant.step_ns:
             ahead_ns = 2 * max(self._pace.period_ns, self._timing.period_ns) + self._pace.lag_ns
             model.reporter.steps_kept += ahead_ns // plant.step_ns
@@ -93,25 +112,33 @@ class Bridge:
         model.poll_ns = self._timing.period_ns  # so that a snapshot lasts until we end it
 
     def _corrected(self, v_pu: Complexes) -> Complexes:
-        plant = self._plant
-        moved = tuple(plant.circuit.switchgear.moved.values())
-        correction_pu, self._gear.is_moving = self._correction.shown_pu(moved), False
-        self._history.unrecorded = Solve(
-            v_pu.copy(),
-            plant.circuit.head_kva(),
-            moved,
-            self._gear.positions(),
-            correction_pu,
-            self._commands.batches,
-        )
+        correction = self._correction
+        correction_pu = correction.shown_pu(tuple(self._plant.circuit.switchgear.moved.values()))
+        self._gear.is_moving = correction.switches.is_moving = False
+        self._history.unrecorded = partial(self._described, v_pu.copy(), correction_pu)
+        self.model.publisher.estimate = correction.sigma_pu, correction.amps_error
         return v_pu + correction_pu
 
-    def _revised(self, record: Any, found: Estimate) -> Any:
-        """A round's or a load step's record, with the grid's state in place of the prediction."""
-        if isinstance(record, StepRecord) and record.positions is not None:
-            positions = self._gear.reported(record.positions, found.positions)
-            record = replace(record, positions=positions)
-        return self.model.reporter.revised(record, found.v_pu, found.head_kva, found.moved)
+    def _described(self, v_pu: Complexes, correction_pu: Complexes) -> Solve:
+        """The model's last power flow."""
+        plant, circuit = self._plant, self._plant.circuit
+        return Solve(
+            v_pu=v_pu,
+            head_kva=circuit.head_kva(),
+            moved=tuple(circuit.switchgear.moved.values()),
+            positions=self._gear.positions(),
+            opened=circuit.switchgear.opened(),
+            powers=plant.if_supplied(),
+            is_set=np.isin(np.arange(len(circuit.names)), plant.devices) & plant.controlled,
+            energy_kwh=self._charges.counted_kwh(),
+            correction_pu=correction_pu,
+            commands=self._commands.batches,
+        )
+
+    def _state(self) -> Checkpoint:
+        """The period is the federation's own, which is behind the model's."""
+        period = np.array(self._timing.locate(self._looked_ns)[0])
+        return {"period": period, **self._correction.state(), **self._commands.state()}
 
     def act(self, now_ns: int, inbox: Sequence[Packet]) -> Packet:
         self._inbox += inbox
@@ -153,8 +180,11 @@ class Bridge:
         if step_ns and solved_ns >= self._end_ns:
             self.measurements.fresh = []
             return
+        if self._first_ns and (solved_ns < self._first_ns or not self._history.has_begun):
+            self.measurements.fresh = self.measurements.fresh if self._pace.on_change else []
+            return
         # Until the grid is first heard, the model keeps pace with it, under no control.
-        if follower.answered is None and (step := step_ns and solved_ns // step_ns) > self._step:
+        if self._is_waiting and (step := step_ns and solved_ns // step_ns) > self._step:
             self._step = step
             self._advance(solved_ns, [])
             if not self.model.solved:
@@ -174,6 +204,11 @@ class Bridge:
         if overdue := follower.overdue(now_ns, at_end=False):
             raise MessageError(overdue)
 
+    @property
+    def _is_waiting(self) -> bool:
+        """For the grid's first reading. A resumed run has had that."""
+        return self._follower.answered is None and not self._first_ns
+
     def _has_done_enough(self) -> bool:
         """A grid may leave once it has been heard in the last load step."""
         step_ns, heard_ns = self._plant.step_ns, self.measurements.heard_ns.values()
@@ -190,7 +225,7 @@ class Bridge:
         """Let the controllers work towards the next power flow that their commands can reach."""
         plant, pace = self._plant, self._pace
         reached_ns = pace.next_solve_ns(now_ns) + pace.lag_ns
-        if self._follower.answered is None or self._is_spent(reached_ns):
+        if self._is_waiting or self._is_spent(reached_ns):
             return False
         inbox, self._inbox = self._inbox, []
         if not self._advance(reached_ns, inbox):
@@ -221,7 +256,8 @@ class Bridge:
         """Whether the controllers' last round had the correction that the readings now give."""
         latest = self._history.latest
         gap_pu = self._correction.shown_pu(latest.moved) - latest.correction_pu
-        return not self._gear.is_moving and abs(gap_pu).max() <= self._settled_pu
+        is_moving = self._gear.is_moving or self._correction.switches.is_moving
+        return not is_moving and abs(gap_pu).max() <= self._settled_pu
 
     def _is_over(self, now_ns: int) -> bool:
         if self._plant.step_ns:

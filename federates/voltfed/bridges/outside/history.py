@@ -3,9 +3,9 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-from voltfed.arrays import Checkpoint, Complexes, Floats, Ints
+from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.network.feeder import Branch
 from voltfed.parties.records import Observer, RoundRecord, RunInfo, StepRecord
 from voltfed.units import NS_PER_S
@@ -17,12 +17,15 @@ Moved = tuple[Branch, ...]
 class Estimate(NamedTuple):
     """The outside grid's state at one of its power flows."""
 
+    model: "Solve"
+    """What the model alone gives, with the grid's positions and switches."""
     v_pu: Complexes
     head_kva: complex
-    moved: Moved
-    positions: Ints
-    model_pu: Complexes
-    """What the model alone gives with these positions."""
+    sigma_pu: Floats
+    """(M,) of the limited voltages."""
+    amps_error: Complexes
+    measured_pu: Complexes
+    """(S,)"""
 
 
 @dataclass(eq=False)
@@ -34,6 +37,12 @@ class Solve:
     head_kva: complex
     moved: Moved
     positions: Ints
+    opened: frozenset[str]
+    powers: Floats
+    """(E, 2) with `is_set`, as in a `Scene`."""
+    is_set: Bools
+    energy_kwh: Floats
+    """(E,) as `Charges` counts it."""
     correction_pu: Complexes
     """(N,) what the controllers were shown on top of `v_pu`."""
     commands: int
@@ -46,24 +55,35 @@ class Solve:
     """From the last reading that answered it."""
 
 
+class Reviser(Protocol):
+    def round(self, record: RoundRecord, found: Estimate) -> RoundRecord: ...
+
+    def step(self, record: StepRecord, solve: Solve, found: Estimate | None) -> StepRecord: ...
+
+
 class History:
     """The model's Observer. The model runs ahead of the grid, so its records are predictions. Each
     is held back until the grid has had its say, corrected, and only then passed to `observer`."""
 
-    def __init__(self, observer: Observer) -> None:
-        self._observer = observer
+    revise: Reviser
+    state: Callable[[], Checkpoint]
+    """The bridge's own part of a checkpoint."""
+
+    def __init__(self, observer: Observer, meters: tuple[str, ...]) -> None:
+        self._observer, self._meters = observer, meters
         self._held: deque[tuple[RoundRecord | StepRecord | Checkpoint, Solve | None]] = deque()
         self._solves: deque[Solve] = deque()
         self._first_pu: Floats | None = None
         self._answered_ns = -1
         self._notes: tuple[str, ...] = ()
-        self.unrecorded: Solve | None = None
-        """The power flow whose record comes next; None if it diverged."""
-        self.revise: Callable[[Any, Estimate], Any] = lambda record, _: record
-        self.estimate: Callable[[Solve], Estimate] | None = None
-        """The best that is known of a power flow that the grid has not answered."""
+        self.unrecorded: Callable[[], Solve] | None = None
+        """Describes the power flow whose record comes next; None if it diverged."""
         self.confirmed = True
         """Whether the grid has borne the last prediction out."""
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._solves)
 
     @property
     def latest(self) -> Solve:
@@ -96,13 +116,11 @@ class History:
             record, solve = self._held.popleft()
             estimate = solve.estimate if solve else None
             if isinstance(record, RoundRecord):
-                record = self.revise(record, estimate) if estimate else record
+                record = self.revise.round(record, estimate) if estimate else record
                 self._first_pu = record.v_pu if self._first_pu is None else self._first_pu
                 self._observer.round(record)
             elif isinstance(record, StepRecord):
-                if not estimate and solve and self.estimate:
-                    estimate = self.estimate(solve)
-                self._pass_step_on(self.revise(record, estimate) if estimate else record)
+                self._pass_step_on(self.revise.step(record, solve, estimate) if solve else record)
             else:
                 self._observer.checkpoint(record)
 
@@ -125,10 +143,10 @@ class History:
         return "max_rounds" if verdict == "converged" and not self.confirmed else verdict
 
     def start(self, info: RunInfo) -> None:
-        self._observer.start(info)
+        self._observer.start(replace(info, meters=self._meters))
 
     def round(self, record: RoundRecord) -> None:
-        solve, self.unrecorded = self.unrecorded, None
+        solve, self.unrecorded = self.unrecorded() if self.unrecorded else None, None
         if solve:
             solve.round, solve.step = record.round, record.step
             solve.shown_from_ns = round(record.time_s * NS_PER_S)
@@ -139,7 +157,7 @@ class History:
         self._held.append((record, self.latest))
 
     def checkpoint(self, state: Checkpoint) -> None:
-        self._held.append((state, None))
+        self._held.append((state | self.state(), None))
 
     def finish(self, status: str) -> None:
         self._pass_on(len(self._held))

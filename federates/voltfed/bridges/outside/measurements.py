@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voltfed.arrays import Bools, Complexes, Floats
+from voltfed.arrays import Complexes, Floats
 from voltfed.bridges.outside.sensors import Reading
 from voltfed.bridges.outside.wiring import Wiring
 from voltfed.bridges.signals.signal import Payload, Signal, named
@@ -26,6 +26,10 @@ CLEAR_FLOW = 0.2
 """Below this share of all ratings, the model's head power says nothing of a sign or a size."""
 
 
+_PART = {"voltage": 0, "head_power": 1, "flow": 1, "current": 1, "power": 2}
+"""Of a `Reading`, by quantity."""
+
+
 class Measurements:
     """Keeps each measurement's newest value, and knows which have come since the last reading."""
 
@@ -38,8 +42,11 @@ class Measurements:
         self.fresh: list[Signal] = []
         self.positions: dict[int, float] = {}
         """By regulator or capacitor: a tap in pu, or the steps closed."""
-        self._v_pu: Complexes = np.full(len(self._base_v), np.nan, complex)
-        self._head: Floats = np.full(2, np.nan)
+        self.closed: dict[str, bool] = {}
+        """By switch."""
+        self._charges_kwh: dict[int, float] = {}
+        self._values = wiring.sensors.unread()
+        self._v_pu = self._values.v_pu
         self._checked: set[Signal] = set()
 
     def take(self, signal: Signal, payload: Payload, now_ns: int) -> None:
@@ -52,26 +59,31 @@ class Measurements:
             ) from None
         self.heard_ns[signal] = now_ns
         self.fresh.append(signal)
-        if signal.quantity == "voltage":
+        if signal.quantity in _PART:
+            if signal.form == "scalar" and signal.quantity not in ("voltage", "current"):
+                values.imag = np.nan
             used = signal.targets >= 0
-            self._v_pu[signal.targets[used]] = values[used]
-        elif signal.quantity == "head_power":
-            self._head[:] = values[0].real, np.nan if signal.form == "scalar" else values[0].imag
+            self._values[_PART[signal.quantity]][signal.targets[used]] = values[used]
+        elif signal.quantity == "switch":
+            self.closed |= zip(signal.names, (values.real != 0).tolist(), strict=True)
+        elif signal.quantity == "charge":
+            self._charges_kwh |= zip(signal.targets.tolist(), values.real, strict=True)
         else:
             from_neutral = signal.quantity == "tap" and signal.unit == "steps"
             self.positions |= zip(signal.targets.tolist(), values.real + from_neutral, strict=True)
 
-    def reading(self) -> Reading:
-        """The newest values, however old. A node that has been switched off tells nothing."""
-        return Reading(np.where(abs(self._v_pu) < DEAD_PU, np.nan, self._v_pu), self._head.copy())
+    def reading(self, signals: list[Signal]) -> Reading:
+        """The newest values of `signals`."""
+        reading = self._wiring.sensors.unread()
+        for signal in (signal for signal in signals if signal.quantity in _PART):
+            part, own = _PART[signal.quantity], signal.targets[signal.targets >= 0]
+            reading[part][own] = self._values[part][own]
+        return reading
 
-    def covered(self, signals: list[Signal]) -> tuple[Bools, bool]:
-        """Which sensors `signals` carry, and whether they carry the head power."""
-        sensors = np.zeros(len(self._v_pu) + 1, bool)
-        for signal in signals:
-            if signal.quantity == "voltage":
-                sensors[signal.targets] = True
-        return sensors[:-1], any(signal.quantity == "head_power" for signal in signals)
+    def charges_kwh(self, signals: list[Signal]) -> dict[int, float]:
+        """By element."""
+        own = (k for s in signals if s.quantity == "charge" for k in s.targets.tolist())
+        return {k: self._charges_kwh[k] for k in own}
 
     def doubts(self, v_pu: Complexes, head_kva: complex) -> Iterator[tuple[Signal, str]]:
         """What suggests a wrong unit, sign or order, beside the model's power flow.
@@ -92,7 +104,7 @@ class Measurements:
                 found = (self._voltage_doubt(k, aligned[k], model[k]) for k in own.tolist())
                 doubt = next(filter(None, found), None)
             elif signal.quantity == "head_power" and signal in first:
-                doubt = self._head_doubt(head_kva)
+                doubt = self._head_doubt(self._values.flows_kva[signal.targets[0]], head_kva)
             if doubt:
                 yield signal, f"the measurement {named(self.prefix, signal)} {doubt}"
 
@@ -116,6 +128,8 @@ class Measurements:
             }
             nearest = min(causes, key=lambda factor: abs(math.log(max(ratio, 1e-30) / factor)))
             fits = 1 / 1.15 < ratio / nearest < 1.15
+            if not fits and abs(measured) < DEAD_PU:  # It is switched off.
+                return None
             cause = causes[nearest] if fits else "check its unit, base, scale and form"
             return (
                 f"puts {name} at {abs(measured):.4g} pu, and the model at {abs(model):.4g}: {cause}"
@@ -128,9 +142,9 @@ class Measurements:
             )
         return None
 
-    def _head_doubt(self, head_kva: complex) -> str | None:
-        known = ~np.isnan(self._head)
-        measured, model = self._head[known], np.array([head_kva.real, head_kva.imag])[known]
+    def _head_doubt(self, read_kva: complex, head_kva: complex) -> str | None:
+        measured, model = (np.array([each.real, each.imag]) for each in (read_kva, head_kva))
+        measured, model = measured[~np.isnan(measured)], model[~np.isnan(measured)]
         size, expected = np.linalg.norm(measured), np.linalg.norm(model)
         clear = expected > CLEAR_FLOW * self._rated_kva
         if size > HEAD_RATIO * self._rated_kva or (clear and size < expected / HEAD_RATIO):

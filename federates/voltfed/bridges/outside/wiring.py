@@ -29,8 +29,9 @@ class Pace:
 
 @dataclass(frozen=True)
 class Wiring:
-    """A signal's `targets` are sensors for a voltage, with -1 for a value that is not used;
-    devices for a power; and the model's regulators and capacitors for a position."""
+    """A measurement's `targets` count within its part of a `Reading`, with -1 for a value that is
+    not used. Those of a position are the model's regulators and capacitors, those of a charge are
+    its elements, and those of any other command are devices."""
 
     measurements: tuple[Signal, ...]
     commands: tuple[Signal, ...]

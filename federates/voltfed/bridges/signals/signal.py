@@ -22,12 +22,14 @@ KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
 KVAR = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}
 PER_KWH = {"/kWh": 1.0, "/MWh": 1e-3, "$/kWh": 1.0, "$/MWh": 1e-3}
 VOLTS = {"V": 1.0, "kV": 1e3}
+AMPS = {"A": 1.0, "kA": 1e3}
+KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 RADIANS = {"deg": math.pi / 180, "rad": 1.0}
 
 _SIZES = {
     unit.lower(): (kind, size)
     for kind, table in enumerate(
-        (KW | KVAR, PER_KWH, VOLTS, RADIANS, {"pu": 1.0, "multiplier": 1.0})
+        (KW | KVAR, PER_KWH, VOLTS, AMPS, KWH, RADIANS, {"pu": 1.0, "multiplier": 1.0})
     )
     for unit, size in table.items()
 }

@@ -6,9 +6,9 @@ from itertools import accumulate
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
-from voltfed.control.kernels import discs, inequalities
-from voltfed.control.kernels.compiled import address, compiled
-from voltfed.control.kernels.inequalities import PRICE, RIM, STEEPNESS, VALUE, S, T, Y, Z
+from voltfed.kernels import discs, inequalities
+from voltfed.kernels.compiled import address, compiled
+from voltfed.kernels.inequalities import PRICE, RIM, STEEPNESS, VALUE, S, T, Y, Z
 from voltfed.problem.affine import Affine
 from voltfed.problem.programme import Constraints, pairs
 

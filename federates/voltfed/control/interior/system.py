@@ -12,11 +12,11 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.control.frames import BROKEN
-from voltfed.control.interior.factor import EliminationOrder, Factor
 from voltfed.control.interior.inequalities import Group, Inequalities, Layout
-from voltfed.control.kernels import sparse
-from voltfed.control.kernels.compiled import address, compiled
-from voltfed.control.kernels.inequalities import (
+from voltfed.kernels import sparse
+from voltfed.kernels.compiled import address, compiled
+from voltfed.kernels.factor import EliminationOrder, Factor
+from voltfed.kernels.inequalities import (
     TOTAL_COST,
     TOTAL_DUAL_RESIDUAL,
     TOTAL_GAP,

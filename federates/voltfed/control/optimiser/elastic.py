@@ -85,13 +85,6 @@ class ElasticLimits:
             steepness, is_real = price * kind.unit / doubling, not kind.bounds.is_phasor
             self._posed.append(programme.constrain(("limit", k), rows, price, steepness, is_real))
 
-    def within_noise(self, noise_band_pu: float) -> Floats:
-        """As `relaxed`: a voltage that reads outside by no more than the meters' noise may stay
-        there. Next to a stiff source, chasing it would spend every device."""
-        allowed = self.excess + tol.UNMOVED_PU / 2
-        is_voltage = np.arange(len(allowed)) < len(self._kinds[0].rows)
-        return np.where(is_voltage & (allowed > 0) & (allowed < noise_band_pu), allowed, 0.0)
-
     def after(self, change: Floats) -> Floats:
         """The violations once the unknowns have changed by that much."""
         return _joined([kind.excess(kind.rows.after(change)) for kind in self._kinds])

@@ -16,7 +16,7 @@ class Fronts:
     """
 
     def __init__(self, flow: PowerFlow, periods: int, is_top: bool, coupled: Ints | None) -> None:
-        area, bus = flow.area, flow.node_bus
+        area, bus = flow.area, flow.area.node_bus
         self._root = area.root[: 0 if is_top else None]
         self._across = ACROSS_TIME if is_top or coupled is None else BORDER + PERIOD
         count = bus[-1] + 1

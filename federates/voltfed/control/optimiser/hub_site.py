@@ -66,6 +66,7 @@ class HubSite:
         return Summary(
             round=below.round,
             violation=self._limits.excess.max(initial=0),
+            sure_violation=self._limits.excess.max(initial=0),
             network_cost=cost,
             has_other_costs=price != 0,
             has_soft_limits=self._limits.has_soft,

@@ -48,6 +48,8 @@ class Summary(NamedTuple):
     incomplete: Anywhere = False
     """Some region has not answered in time."""
     violation: Largest = 0.0
+    sure_violation: Largest = 0.0
+    """The same, less what the margins and the uncertainty of estimated voltages account for."""
     displacement: Largest = 0.0
     """Of a device from its preferred point, as a share of its range."""
     device_cost: Sum = 0.0

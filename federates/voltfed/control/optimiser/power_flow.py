@@ -14,17 +14,12 @@ from scipy import sparse
 
 from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.control import roots
-from voltfed.control.legs import leg_powers
 from voltfed.control.measurement import Conditions, Measurement
 from voltfed.network.area import Area
-from voltfed.network.feeder import GROUND, LEAK_KW, reachable
+from voltfed.network.feeder import GROUND, LEAK_KW, ROTATION, reachable
 from voltfed.problem.affine import Affine
 from voltfed.problem.point import OperatingPoint
 from voltfed.problem.programme import Programme
-
-ROTATION = np.exp(1j * np.pi / 4)
-"""Each balance is turned by this. A branch's admittance lies between 0 and -90 degrees, so its real
-part is then at least 0.7 of its size, and is a safe pivot."""
 
 
 class State(NamedTuple):
@@ -69,16 +64,11 @@ class PowerFlow:
         return np.array([name.startswith("load.") for name in self.area.injections.names], bool)
 
     @cached_property
-    def node_bus(self) -> Ints:
-        """(N,) counted in tree order."""
-        buses = [name.rpartition(".")[0] for name in self.area.nodes]
-        return np.cumsum([a != b for a, b in zip(buses, [buses[0], *buses], strict=False)])
-
-    @cached_property
     def bus_parent(self) -> Ints:
         """(B,) each bus's neighbour nearest the root, which is its own."""
-        parent, links = np.arange(self.node_bus[-1] + 1), self.area.y_pu.tocoo()
-        np.minimum.at(parent, self.node_bus[links.row], self.node_bus[links.col])
+        bus, links = self.area.node_bus, self.area.y_pu.tocoo()
+        parent = np.arange(bus[-1] + 1)
+        np.minimum.at(parent, bus[links.row], bus[links.col])
         return parent
 
     def _network(self, y: sparse.csr_array, alone: bool) -> Affine:
@@ -102,7 +92,7 @@ class PowerFlow:
     def imbalance(self, conditions: Conditions, state: State) -> Complexes:
         """(N,) F at `state`, with the taps and capacitors as they were measured."""
         legs = self.area.injections
-        volts, power, _, _ = leg_powers(self.area, conditions, state.setpoints, state.v_pu)
+        volts, power, _, _ = conditions.leg_powers(self.area, state.setpoints, state.v_pu)
         total, amps = np.append(conditions.y_pu @ state.v_pu, 0), np.conj(power / volts)
         np.subtract.at(total, legs.leg_from, amps)
         np.add.at(total, legs.leg_to, amps)
@@ -144,7 +134,7 @@ class PowerFlow:
         """(N,) the turned balances, over `OperatingPoint`'s unknowns. `outside` is the
         `imbalance` of the measurement, or None if `state` is the measurement."""
         area, size = self.area, len(state.v_pu)
-        volts, power, slope, per_kva = leg_powers(area, conditions, state.setpoints, state.v_pu)
+        volts, power, slope, per_kva = conditions.leg_powers(area, state.setpoints, state.v_pu)
         across, turned = abs(volts), 1 / np.conj(volts)
         direct = -np.conj(slope) / (2 * across)
         conjugate = (np.conj(power) - np.conj(slope) * across / 2) * turned**2
@@ -194,10 +184,17 @@ class PowerFlow:
             slopes.append(each.amps_per_step(state.positions[k], state.v_pu * base_v, amps))
         return state._replace(amps_per_step=tuple(slopes))
 
-    def source_kva(self, outside: Complexes, v_pu: Complexes) -> Complexes:
-        """What the sources deliver at `v_pu`: their Norton currents are `outside`'s."""
-        sources = self.area.sources
-        return v_pu[sources] * np.conj(outside[sources] - self._source_y @ v_pu)
+    def source_kva(
+        self, outside: Complexes, v_pu: Complexes, amps_error: Complexes | None = None
+    ) -> Complexes:
+        """What the sources deliver at `v_pu`: their Norton currents are `outside`'s, with what an
+        estimate adds to the currents that leave their nodes."""
+        area, sources = self.area, self.area.sources
+        amps = outside[sources] - self._source_y @ v_pu
+        if amps_error is not None and area.conductors:
+            at_source = area.conductors.node == sources[:, None]
+            amps += at_source @ amps_error * area.base_v[sources] / 1e3
+        return v_pu[sources] * np.conj(amps)
 
     @cached_property
     def _source_y(self) -> sparse.csr_array:

@@ -7,12 +7,12 @@ import numpy as np
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.control.measurement import Conditions, Measurement
+from voltfed.control.optimiser.caution import estimate_margins, sure_excess
 from voltfed.control.optimiser.elastic import ElasticLimits
 from voltfed.control.optimiser.messages import Summary
 from voltfed.control.optimiser.period import Period
 from voltfed.control.optimiser.power_flow import PowerFlow, State
 from voltfed.control.optimiser.scales import with_cost_scales
-from voltfed.control.optimiser.smoothing import smoothed
 from voltfed.control.settings import Settings
 from voltfed.problem.costs.base import Cost
 from voltfed.problem.definition import Problem
@@ -29,10 +29,8 @@ class Situation:
     ) -> None:  # fmt: skip
         self.flow, self.problem, self._settings, self._margins = flow, problem, settings, margins
         self.measurement, conditions = measurement, measurement.conditions
-        if settings.noise_pu and flow.area.conductors:
-            v_pu = smoothed(flow, measurement)
-        else:
-            v_pu = flow.voltages(measurement)
+        self._caution = estimate_margins(flow.area, measurement, settings.noise_pu)
+        v_pu = flow.voltages(measurement)
         self.state = State(v_pu, measurement.setpoints, conditions.positions, multipliers)
 
     @cached_property
@@ -48,7 +46,7 @@ class Situation:
         flow, area = self.flow, self.flow.area
         at, source_kva = flow.with_slopes(state or self.state, self.state), np.zeros(0, complex)
         if area.conductors and len(area.sources):
-            source_kva = flow.source_kva(self._outside, at.v_pu)
+            source_kva = flow.source_kva(self._outside, at.v_pu, self.measurement.amps_error)
         point = OperatingPoint(
             area=area,
             v_pu=at.v_pu,
@@ -59,10 +57,11 @@ class Situation:
             amps_per_step=at.amps_per_step,
             conductor_change=flow.conductor_change(conditions, at.positions),
             source_kva=source_kva,
+            amps_error=self.measurement.amps_error,
             monitored_pu=None if state else np.sqrt(self.measurement.v_squared),
         )
         bounds = [limit.bounds(point) for limit in (Voltage(), *self.problem.limits)]
-        limits = ElasticLimits(bounds, self._settings.soft, self._margins)
+        limits = ElasticLimits(bounds, self._settings.soft, self._margins + self._caution)
         outside, costs = (
             self._outside if state else None,
             self.problem.costs if costs is None else costs,
@@ -84,6 +83,7 @@ class Situation:
         head = now.point.head_kva.value[0] if with_head else 0j
         summary = stamps._replace(
             violation=excess.max(initial=0),
+            sure_violation=sure_excess(excess, self._caution, self.measurement).max(initial=0),
             displacement=away.max(initial=0),
             device_cost=fleet.cost(setpoints).sum(),
             network_cost=sum(term.value for term in now.terms),

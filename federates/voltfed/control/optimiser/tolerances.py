@@ -101,8 +101,20 @@ STILL = 1e-6
 """The cost of a step at the devices' weights, over their whole cost: 0.1% in each set-point."""
 ON_PLAN = 1e-4
 """A store that is within this share of its range of its planned power has arrived."""
-NOISE_DEVIATIONS = 3
-"""A change within this many standard deviations of the meters is not chased."""
+NOISE_DEVIATIONS = 0.5
+"""A change within this many standard deviations of a meter is not chased. An estimate pools many
+meters, so it jitters by less than one does."""
+MARGIN_DEVIATIONS = 2.0
+"""An estimated voltage is held this many of its standard deviations inside its limit."""
+WIDEST_MARGIN = 0.2
+"""Of the band. A voltage that is hardly known must not close it."""
+HELD_DEVIATIONS = 1.5
+"""One that falls short of that margin by this much of its jitter is only kept from getting
+worse."""
+SURE_DEVIATIONS = 3.0
+"""One that is outside by more than this many is surely outside."""
+STIFF_DEVIATIONS = 8.0
+"""One that the whole load moves by fewer cannot be given its margin at any sensible cost."""
 LENIENT_AFTER, LENIENCE = 5, 5
 """After so many solved programmes, so many times the gain is accepted. Some load models have
 kinks, which the rounds then circle."""

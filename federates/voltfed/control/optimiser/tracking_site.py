@@ -149,7 +149,7 @@ class TrackingSite:
         period.unknowns(
             programme, fronts.nodes(0), programme.own_fronts(len(area.devices)), fronts.across(0)
         )
-        period.pose(programme, setup, self.is_alone, self._allowed())
+        period.pose(programme, setup, self.is_alone, self._relaxed)
         model.schedule.follow(programme, period, setup)
         if area.stepped:
             between(programme, "position", period.positions, self._positions, self._positions)
@@ -163,13 +163,6 @@ class TrackingSite:
         )  # fmt: skip
         joining.start(self._system, setup, earlier)
         return self._posed
-
-    def _allowed(self) -> Floats | None:
-        """The violation that each limit may keep for nothing."""
-        if not (band_pu := tol.NOISE_DEVIATIONS * self._model.settings.noise_pu):
-            return self._relaxed
-        noise = self._period.limits.within_noise(band_pu)
-        return noise if self._relaxed is None else np.maximum(noise, self._relaxed)
 
     @property
     def _positions(self) -> Floats:

@@ -19,7 +19,7 @@ def is_at_rest(now: Summary, noise_band_pu: float) -> bool:
 
 
 def is_within_limits(now: Summary, noise_band_pu: float) -> bool:
-    return now.violation <= OUTSIDE_PU + noise_band_pu
+    return now.sure_violation <= OUTSIDE_PU + noise_band_pu
 
 
 def is_settled(

@@ -250,6 +250,10 @@ class Storages(Inverters):
         gain = self._efficiency(dc_kw)
         return 1.001 * dc_kw * np.maximum(gain, 1 / gain) + 1e3 * _TRACE * self._kva
 
+    def add_energy(self, more_kwh: Floats) -> None:
+        energy_kwh = (self.energy_kwh + more_kwh).clip(0, self._capacity_kwh)
+        self.edit(more_kwh != 0, kWhStored=energy_kwh)
+
     def state(self) -> Floats:
         """(n, 2) the energy, and the state that its own dispatch has given each unit."""
         own = np.where(self.taken, self._state, self.get("State"))

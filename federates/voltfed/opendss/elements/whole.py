@@ -206,6 +206,11 @@ class Elements:
             result[self._storage.elements] = self._storage.energy_kwh
         return result
 
+    def add_energy(self, more_kwh: Floats) -> None:
+        """(E,) to each storage unit, as far as it has room."""
+        if self._storage:
+            self._storage.add_energy(more_kwh[self._storage.elements])
+
     def dead_band_kw(self) -> Floats:
         """(E,) storage may idle when it is asked for less than this, either way; 0 for the rest."""
         result = np.zeros(len(self.names))

@@ -10,8 +10,8 @@ Its determinant -(h e + y^2) cannot cancel, however stiff the branch or however 
 import numpy as np
 
 from voltfed.arrays import Floats, Ints
-from voltfed.control.kernels import sparse
-from voltfed.control.kernels.compiled import address, compiled
+from voltfed.kernels import sparse
+from voltfed.kernels.compiled import address, compiled
 
 
 class EliminationOrder:
@@ -73,6 +73,7 @@ class Factor:
         """Kept, as the kernels hold only their addresses."""
         numbers = address(self.values), address(inverse)
         self._eliminate = order.inner_fronts, *shape, *numbers, address(work), address(spot)
+        self._widest = int(widest)
         self._solve = order.inner_fronts, shape[0], *shape[2:], *numbers
         self._forward, self._backward = compiled(sparse.forward), compiled(sparse.backward)
 
@@ -95,6 +96,14 @@ class Factor:
         """Factorise the inner part of `values`. Returns the entries of S."""
         self._eliminate_kernel(*self._eliminate)
         return self.values[self._schur_places]
+
+    def inverse(self, at_border: Floats) -> Floats:
+        """After `eliminate`, the entries of ``K^-1`` that `values` has places for. `at_border` is
+        its block there, which is ``S^-1`` unless the border is part of a larger matrix."""
+        found, work = np.zeros_like(self.values), np.zeros(self._widest**2)
+        found[self._schur_places] = at_border[*self.schur_pattern]
+        compiled(sparse.invert)(*self._eliminate[:-2], address(found), address(work))
+        return found
 
     def forward(self, right: int) -> None:
         """In place, on the array at this address: its border becomes ``r_b - K_bi K_ii^-1 r_i``."""

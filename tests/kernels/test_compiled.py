@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from voltfed.control.kernels import compiled, sparse
+from voltfed.kernels import compiled, sparse
 
 
 @pytest.fixture

@@ -15,11 +15,11 @@ import numpy as np
 
 from voltfed.arrays import Floats, Ints
 from voltfed.cache import cache_dir
-from voltfed.control.kernels import discs, inequalities, sparse
+from voltfed.kernels import discs, inequalities, sparse
 
 KERNELS: tuple[Callable[..., int], ...] = (
     *(sparse.analyse, sparse.locate, sparse.multiply),
-    *(sparse.eliminate, sparse.forward, sparse.backward),
+    *(sparse.eliminate, sparse.forward, sparse.backward, sparse.invert),
     *(inequalities.linearise_rows, inequalities.step_rows),
     *(discs.linearise_discs, discs.step_discs),
 )

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from voltfed.control.interior.factor import EliminationOrder, Factor
-from voltfed.control.kernels import compiled
+from voltfed.kernels import compiled
+from voltfed.kernels.factor import EliminationOrder, Factor
 
 
 def saddle(seed, fronts, links):

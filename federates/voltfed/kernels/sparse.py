@@ -131,6 +131,41 @@ def eliminate(
     return 0
 
 
+def invert(
+    fronts: int, first: Ints, front_of: Ints, start: Ints, index: Ints, offset: Ints,
+    values: Floats, inverse: Floats, found: Floats, work: Floats,
+) -> int:  # fmt: skip
+    """Takahashi's recursion: the entries of ``K^-1`` that lie in the factor's pattern.
+
+    `found` is laid out as `values`, and comes with the entries of the fronts after the first
+    `fronts`. `work` has room for the widest front's columns squared.
+    """
+    for f in range(fronts - 1, -1, -1):
+        own, width, base = first[f + 1] - first[f], start[f + 1] - start[f], offset[f]
+        for i in range(own, width):
+            row = index[start[f] + i]
+            g = front_of[row]
+            place = start[g]
+            there = offset[g] + (row - first[g]) * (start[g + 1] - start[g]) - start[g]
+            for j in range(i, width):
+                while index[place] != index[start[f] + j]:
+                    place += 1
+                work[i * width + j] = work[j * width + i] = found[there + place]
+        for k in range(own - 2, -1, -2):
+            upper, at = base + k * width, 2 * (first[f] + k)
+            a, b, c = inverse[at], inverse[at + 1], inverse[at + 2]
+            for j in range(width - 1, k - 1, -1):
+                p, q = 1.0 if j == k else 0.0, 1.0 if j == k + 1 else 0.0
+                for m in range(k + 2, width):
+                    p -= values[upper + m] * work[j * width + m]
+                    q -= values[upper + width + m] * work[j * width + m]
+                p, q = a * p + b * q, b * p + c * q
+                found[upper + j], found[upper + width + j] = p, q
+                work[k * width + j], work[(k + 1) * width + j] = p, q
+                work[j * width + k], work[j * width + k + 1] = p, q
+    return 0
+
+
 def forward(
     fronts: int, first: Ints, start: Ints, index: Ints, offset: Ints, values: Floats,
     inverse: Floats, x: Floats,

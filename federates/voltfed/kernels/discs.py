@@ -12,7 +12,7 @@ the point ``rim = u / r``, which lies inside the unit circle. Linearised there, 
 from math import sqrt
 
 from voltfed.arrays import Floats, Ints
-from voltfed.control.kernels.inequalities import (
+from voltfed.kernels.inequalities import (
     AT_X,
     CENTRAL,
     PER_BARRIER,
