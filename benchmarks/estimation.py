@@ -1,12 +1,12 @@
 """Control with a third of the loaded buses metered, 0.1% noise, bad meters and a wrong model.
 
-Usage: python -m benchmarks.estimation [faults] [alarms] [model] [phase] [import]
+Usage: python -m benchmarks.estimation [faults] [buses] [alarms] [model] [phase] [import]
 """
 
 import sys
 import tempfile
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -96,16 +96,23 @@ def believed(name: str, folder: Path, factors: Iterator[float], *edits: str) -> 
     return {"control.model": str(path)}
 
 
-def faults(name: str, _: Path) -> str:
+def faults(name: str, _: Path, whole_buses: bool = False) -> str:
     healthy = Run(name, meters := metered(name, 0))
     assert healthy.last.estimates and healthy.info.meters
     is_phase = abs(healthy.study.feeder.no_load_pu[healthy.study.meters.metered]) > 0.5
     checked = healthy.last.estimates.detectable_pu <= CHECKED_PU
-    rows = []
-    for node in np.array(healthy.info.meters)[is_phase & checked].tolist():
+    nodes, rows = np.array(healthy.info.meters)[is_phase & checked].tolist(), []
+    places = {node: {node} for node in nodes}
+    if whole_buses:
+        buses = [node.rpartition(".")[0] for node in nodes]
+        places = {
+            b: {n for n in nodes if n.startswith(f"{b}.")} for b in buses if buses.count(b) > 1
+        }
+    for place, own in places.items():
         for fault in FAULTS:
-            run = Run(name, meters | {"meters.faults": [{"match": node, **fault}]})
-            named = run.named.get(node, np.inf) < 10 and len(run.named) == 1
+            run = Run(name, meters | {"meters.faults": [{"match": place, **fault}]})
+            soon = {node for node, time_s in run.named.items() if time_s < 10}
+            named = own <= soon and all(n == place or n.startswith(f"{place}.") for n in run.named)
             rows.append((named, run.violation_pu, run.last.cost / healthy.last.cost - 1))
     named, violation_pu, dearer = np.array(rows).T
     return (
@@ -138,7 +145,7 @@ def model(name: str, folder: Path) -> str:
         rows.append((run.violation_pu, dearer, len(run.named), run.status != "converged"))
     violation_pu, dearer, named, unsettled = np.array(rows).T
     return (
-        f"worst violation {violation_pu.max():.4f} pu; cost {np.median(dearer):+.1%} in the median, "
+        f"worst violation {violation_pu.max():.4f} pu; median cost {np.median(dearer):+.1%}, "
         f"at most {dearer.max():+.1%}; {named.sum():.0f} meters named; {unsettled.sum():.0f} of "
         f"{len(rows)} runs not converged"
     )
@@ -164,7 +171,8 @@ def phase(name: str, folder: Path) -> str:
         wrong = believed(name, folder, iter([1.2] * 1000), *edits) | {"meters.load_error": 0.3}
         run = Run(name, meters | wrong)
         found.append(
-            f"{'with' if has_meter else 'without'} a meter on it: violation {run.violation_pu:.4f} pu, "
+            f"{'with' if has_meter else 'without'} a meter on it: "
+            f"violation {run.violation_pu:.4f} pu, "
             f"cost {run.last.cost / optimum - 1:+.0%}, named {sorted(run.named)}"
         )
     return "; ".join(found)
@@ -179,8 +187,9 @@ def fixed_import(name: str, _: Path) -> str:
     return f"an import of {wanted:,.0f} kW is held to {max(errors):.2%}"
 
 
-STUDIES = {
+STUDIES: dict[str, Callable[[str, Path], str]] = {
     "faults": faults,
+    "buses": partial(faults, whole_buses=True),
     "alarms": alarms,
     "model": model,
     "phase": phase,

@@ -68,6 +68,8 @@ def solves(out):
 class Testbed:
     """period, until: in seconds. commands: for OpenDSS, and at: further ones by time.
     seed: makes each line's impedance 10% and each load 20% too high or too low.
+    faults: by bus, a gain or "stuck" for its meters, from the time fault_from. noise: on each.
+    branches: publish the lines' currents, flows and states, and the elements' powers and charge.
     on_change, silent_from, lag (in power flows), join_after and pause (wall seconds): its habits.
     """
 
@@ -75,6 +77,7 @@ class Testbed:
         import opendssdirect
 
         self.plan, self.dss = plan, opendssdirect
+        self.chance, self.stuck, self.time_s = random.Random(0), {}, -1
         self.run(f'redirect "{plan["master"]}"', "batchedit load..* model=1 vminpu=0.5 vmaxpu=1.5")
         self.run("set controlmode=off tolerance=1e-9 maxiterations=100", *plan.get("commands", []))
         if "seed" in plan:
@@ -104,12 +107,39 @@ class Testbed:
         }
         for name in circuit.AllBusNames():
             circuit.SetActiveBus(name)
-            kv = [volts / 1e3 for volts in bus.VMagAngle()[::2]]
+            kv = self.read(name, [volts / 1e3 for volts in bus.VMagAngle()[::2]])
             values[f"feeder/{name}/voltage"] = ("vector", "kV", kv)
             if self.plan.get("phasors"):
                 values[f"feeder/{name}/polar"] = ("vector", "", bus.VMagAngle())
         for name, tap in self.taps().items():
             values[f"feeder/{name}/tap"] = ("int", "", round((tap - 1) / 0.00625))
+        return values | (self.of_elements() if self.plan.get("branches") else {})
+
+    def read(self, bus, kv):
+        """What the bus's meters make of its voltages."""
+        kv = [each * self.chance.gauss(1, self.plan.get("noise", 0)) for each in kv]
+        start, stop = self.plan.get("fault_from", 0), self.plan.get("fault_until", 1e9)
+        fault = self.plan.get("faults", {}).get(bus, 1) if start <= self.time_s < stop else 1
+        return self.stuck.setdefault(bus, kv) if fault == "stuck" else [x * fault for x in kv]
+
+    def of_elements(self):
+        values, element = {}, self.dss.CktElement
+        for name in map(str.lower, self.dss.Circuit.AllElementNames()):
+            self.dss.Circuit.SetActiveElement(name)
+            key, (kind, _) = f"feeder/{name.replace('.', '/')}", name.split(".")
+            if kind == "line":
+                amps = element.CurrentsMagAng()[: 2 * element.NumPhases() : 2]
+                values[f"{key}/current"] = ("vector", "A", amps)
+                values[f"{key}/closed"] = ("int", "", int(not element.IsOpen(1, 0)))
+            if kind in ("line", "load", "pvsystem"):
+                kva = complex(*element.TotalPowers()[:2]) * (-1 if kind == "pvsystem" else 1)
+                values[f"{key}/power"] = ("complex", "kVA", kva)
+            if kind == "storage":
+                values[f"{key}/kwh"] = (
+                    "double",
+                    "kWh",
+                    float(self.dss.Properties.Value("kwhstored")),
+                )
         return values
 
     def taps(self):
@@ -130,7 +160,7 @@ class Testbed:
             self.dss.PVsystems.Name(name)
             share = value.real / 1e3 / self.dss.PVsystems.Pmpp()
             self.run(f"edit {element} %pmpp={100 * share} kvar={value.imag / 1e3}")
-        elif self.plan.get("multipliers"):
+        elif kind == "load" and self.plan.get("multipliers"):
             kw, kvar = self.rated[name]
             self.run(f"edit {element} kw={kw * value.real} kvar={kvar * value.imag}")
         else:
@@ -150,7 +180,7 @@ class Testbed:
             key: helics.helicsFederateRegisterGlobalTypePublication(federate, key, kind, unit)
             for key, (kind, unit, _) in self.values().items()
         }
-        kinds = ("load.", "pvsystem.", "transformer.", "capacitor.")
+        kinds = ("load.", "pvsystem.", "storage.", "transformer.", "capacitor.")
         elements = [e.lower() for e in circuit.AllElementNames() if e.lower().startswith(kinds)]
         inputs = {e: federate.register_subscription(f"set/{e.replace('.', '/')}") for e in elements}
         mailbox = federate.register_global_endpoint("testbed/mail")
@@ -163,6 +193,7 @@ class Testbed:
                 federate.request_time(time_s)
             if clock.is_updated() and clock.vector[2] == 2:
                 break
+            self.time_s = time_s
             time.sleep(plan.get("pause", {}).get(str(time_s), 0))
             orders = {e: own.complex for e, own in inputs.items() if own.is_updated()}
             while mailbox.has_message():
@@ -187,6 +218,8 @@ class Testbed:
                     mailbox, json.dumps(v_pu).encode(), plan["mail_to"]
                 )
         Path("solves.json").write_text(json.dumps(record))
+        vectors = {key: own for key, (kind, _, own) in self.values().items() if kind == "vector"}
+        Path("last.json").write_text(json.dumps(vectors))
         federate.disconnect()
 
 

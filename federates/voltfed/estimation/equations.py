@@ -18,7 +18,6 @@ from scipy import sparse
 from voltfed.arrays import Bools, Complexes, Floats, Ints
 from voltfed.estimation.inputs import (
     LEAST_NOISE,
-    UNREAD_KVA,
     UNREAD_PU,
     Believed,
     Doubts,
@@ -127,17 +126,20 @@ class Equations:
         errors[: len(self._area.nodes)] = 0
         return self._amps @ errors + self._line_amps * z[ALL_LINES]
 
+    def scale_impedances(self, z: Complexes) -> None:
+        """An impedance's error goes with its current."""
+        if doubt := self._doubts.impedance:
+            amps, own = self.amps(z), self._wires.doubtful
+            is_live = ~self.is_dead[self._wires.node[own]]
+            self._scale[self._doubtful] = doubt * (abs(amps[own]) + LEAST_KVA * is_live)
+            self._line_amps = SHARED_SHARE * doubt * amps * self._wires.is_line
+
     def at(self, z: Complexes, believed: Believed) -> Rows:
-        if doubt := self._doubts.impedance:  # An impedance's error goes with its current.
-            amps, wires = self.amps(z), self._wires
-            size_kva = (
-                abs(amps[wires.doubtful]) + LEAST_KVA * ~self.is_dead[wires.node[wires.doubtful]]
-            )
-            self._scale[self._doubtful] = doubt * size_kva
-            self._line_amps = SHARED_SHARE * doubt * amps * wires.is_line
+        if self._scene.model_pu is None:
+            self.scale_impedances(z)
         voltages, v_sigma = self._read_voltages(z, believed.voltages)
         flows, flow_sigma = self._read_flows(z, believed.flows)
-        sigma = np.vstack([np.outer(~believed.balances, [UNREAD_KVA] * 2), v_sigma, flow_sigma])
+        sigma = np.vstack([np.outer(believed.spare_kva, [1, 1]), v_sigma, flow_sigma])
         rest = Affine.joined(self._balances(z), voltages, flows)
         return Rows(self._network @ (self._scale * z), rest, sigma**2)
 
@@ -154,14 +156,11 @@ class Equations:
 
     def _balances(self, z: Complexes) -> Affine:
         """(N,) all but `Rows.network`. A leg injects ``conj(S(|v|) / v)``."""
-        scene, legs, wires, size = (
-            self._scene,
-            self._area.injections,
-            self._wires,
-            len(self.is_dead),
-        )
-        volts, power, slope, _ = leg_powers(legs, scene.powers, scene.is_set, z[:size])
-        is_live = abs(legs.leg_voltages(z[:size])) > DEAD_PU
+        scene, legs, wires = self._scene, self._area.injections, self._wires
+        size = len(self.is_dead)
+        v_pu = z[:size] * ~self.is_dead
+        volts, power, slope, _ = leg_powers(legs, scene.powers, scene.is_set, v_pu)
+        is_live = abs(legs.leg_voltages(v_pu)) > DEAD_PU
         doubt = scene.doubt_kva[legs.leg_element] * legs.leg_share * is_live
         direction = np.exp(1j * np.angle(scene.powers @ [1, 1j]))[legs.leg_element]
         together = SHARED_SHARE * doubt * direction
@@ -173,7 +172,7 @@ class Equations:
         columns = np.stack([legs.leg_from, legs.leg_to, self._of_leg, self._of_class])
         direct = np.stack([direct, -direct, 0 * direct, 0 * direct])
         conjugate = np.stack([conjugate, -conjugate, doubt * turned, np.conj(together) * turned])
-        value = -scene.other_amps - wires.at_nodes @ wires.source_amps
+        value = -scene.other_amps * ~self.is_dead - wires.at_nodes @ wires.source_amps
         total = Affine.constant(value)
         for nodes, sign in ((legs.leg_from, -1), (legs.leg_to, 1)):
             rows = np.broadcast_to(nodes, columns.shape)

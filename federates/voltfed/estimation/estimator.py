@@ -32,8 +32,8 @@ UNKNOWN_PU = 1e3
 PATIENCE, GROSS_DEVIATIONS = 5, 5 * BAD_DEVIATIONS
 """A gross error slows the steps, so after this many one is set aside though they have not
 settled."""
-MOST_SWEEPS = 100
-"""For one power flow. The estimate then stands as it is."""
+MOST_SWEEPS, LAST_SWEEPS = 100, 20
+"""For one power flow. No more rows are then set aside, and the steps get a few more to settle."""
 
 
 class Report(NamedTuple):
@@ -53,8 +53,10 @@ class Deed(IntEnum):
     STEP = 0
     JUDGE = 1
     FINISH = 2
-    GIVE_UP = 3
-    """The numbers have overflowed."""
+    START_AGAIN = 3
+    """Judge, and undo the steps, which a gross error may have led anywhere."""
+    GIVE_UP = 4
+    """The numbers have overflowed, or the steps do not settle."""
 
 
 class Order(NamedTuple):
@@ -115,17 +117,24 @@ class Estimator:
         """Of the last scene, once it is finished."""
 
     def begin(self, scene: Scene, is_new_task: bool) -> None:
-        """It starts from the last estimate. In a new task, more than set-points have changed."""
+        """It starts from the model's power flow, or else from the last estimate. In a new task,
+        more than set-points have changed."""
         area, equations = self._area, self._equations
         if equations.take(scene):
             self._factored = None
         if self._system is None:
             self._system = System(area, equations, self._voltage_bus, self._is_top, self._is_alone)
         z, y = self._system.z, self._system.y
-        if self._has_broken:
+        self._has_prior = scene.model_pu is not None
+        if self._has_broken or self._has_prior:
             z[:], y[:], self._factored = 0, 0, None
         v_pu = z[: len(area.nodes)]
-        np.copyto(v_pu, area.no_load_pu, where=abs(v_pu) < DEAD_PU * abs(area.no_load_pu))
+        if scene.model_pu is None:
+            np.copyto(v_pu, area.no_load_pu, where=abs(v_pu) < DEAD_PU * abs(area.no_load_pu))
+        else:
+            v_pu[:] = scene.model_pu
+            equations.scale_impedances(z)
+        self._start = z.copy(), y.copy()
         self._screening.read(scene.v_pu, is_new_task)
         self._reports: dict[int, Report] | None = {}
         self._steps_pu, self._sweeps, self.estimate = [UNKNOWN_PU], 0, None
@@ -182,35 +191,43 @@ class Estimator:
         if not abs(matrix).sum() + abs(right).sum() < BROKEN:
             return Order(Deed.GIVE_UP)
         is_settled = report.step_pu < SETTLED_PU and not report.is_unweighed
-        is_late = len(self._steps_pu) > PATIENCE
+        steps = len(self._steps_pu) - 1
+        if self._sweeps > MOST_SWEEPS + LAST_SWEEPS:
+            return Order(Deed.FINISH if report.step_pu < FAR_PU else Deed.GIVE_UP)
+        if self._sweeps > MOST_SWEEPS:
+            reading, has_recovered = 0.0, False
         worst = max(reading, balance) * (reading > BAD_DEVIATIONS)
-        if self._sweeps > MOST_SWEEPS or (is_settled and not (worst or has_recovered)):
+        if is_settled and not (worst or has_recovered):
             return Order(Deed.FINISH)
-        if is_settled or (is_late and reading > GROSS_DEVIATIONS):
+        if is_settled:
             return Order(Deed.JUDGE, worst)
+        is_linear = self._has_prior and steps == 1
+        if (is_linear and worst) or (steps >= PATIENCE and reading > GROSS_DEVIATIONS):
+            return Order(Deed.START_AGAIN, worst)
         inverse = np.linalg.inv(matrix).astype(float)
-        weighs = report.is_unweighed and (
-            report.step_pu < FAR_PU or len(self._steps_pu) >= PATIENCE
-        )
+        is_near = report.step_pu < FAR_PU or (self._has_prior and not steps)
+        weighs = report.is_unweighed and (is_near or steps + 1 >= PATIENCE)
         return Order(Deed.STEP, 0.0, inverse @ right, inverse if weighs else inverse[:0, :0])
 
     def _follow(self, order: Order) -> list[Order]:
         """Carry it out, and return each child's."""
         system, orders = self._system, [order] * len(self._children)
-        assert system is not None and self._factored is not None
+        assert system is not None
         self._reports = {}
         if order.deed == Deed.STEP:
             length_pu, steps = system.step(order.step)
             self._steps_pu.append(length_pu)
             orders = [order._replace(step=step) for step in steps]
-        elif order.deed == Deed.JUDGE:
+        elif order.deed in (Deed.JUDGE, Deed.START_AGAIN):
+            if order.deed == Deed.START_AGAIN:
+                (system.z[:], system.y[:]), self._factored = self._start, None
             self._screening.judge(order.worst)
             self._steps_pu = [UNKNOWN_PU]
         else:
             self._has_broken = order.deed == Deed.GIVE_UP
             z = system.z * (np.nan if self._has_broken else 1)
             self._reports, self.estimate = None, self._finished(z)
-        if order.inverse.size:
+        if order.inverse.size and self._factored:
             variances, precisions, blocks = system.invert(order.inverse)
             self._screening.weigh(precisions, self._factored)
             self._sigma_pu, self._weighed = np.sqrt(variances), self._factored
@@ -236,7 +253,7 @@ class Estimator:
             root_amps_pu=self._root_amps(),
             is_bad=screening.is_bad(self._across @ v_pu),
             is_bad_flow=~screening.believed.flows,
-            is_unexplained=~screening.believed.balances,
+            is_unexplained=screening.believed.spare_kva > 0,
             detectable_pu=screening.detectable_pu,
             steps=z[equations.steps].real,
         )

@@ -19,7 +19,7 @@ LEAST_POWER_ERROR = 1e-3
 LEAST_NOISE = 1e-5
 """Of a meter: power flows are seldom solved any closer."""
 UNREAD_PU, UNREAD_KVA = 1e3, 1e4
-"""The standard deviations of a voltage and of a balance that do not count. Such a row only says how
+"""The standard deviations of a voltage and of a power that do not count. Such a row only says how
 far it is from the estimate."""
 
 
@@ -74,7 +74,8 @@ NO_FLOWS = FlowMeters(_NONE, _NONE, np.zeros(0), _NONE > 0, _NONE)
 class Believed(NamedTuple):
     """The rows that count."""
 
-    balances: Bools
+    spare_kva: Floats
+    """(N,) the standard deviation of a current at each node that the model does not know of."""
     voltages: Bools
     flows: Bools
 
@@ -98,3 +99,5 @@ class Scene(NamedTuple):
     """(N,) what is injected besides, in per unit."""
     step_amps: sparse.csr_array | None = None
     """(C, X) the conductors' currents for one standard deviation of each doubtful position."""
+    model_pu: Complexes | None = None
+    """(N,) the model's own power flow, where that is known."""

@@ -20,7 +20,7 @@ GOOD_DEVIATIONS = 3.0
 MATERIAL_PU = 0.004
 """A smaller gap is never held against a meter. It does little harm, and a model that is trusted too
 far would have every good meter named."""
-MODEL_SHARE = 0.8
+MODEL_SHARE = 0.97
 """What a balance's residual counts for. Where a bad meter and an unknown load would explain the
 readings equally well, it is the meter."""
 
@@ -51,7 +51,8 @@ class Screening:
         self._last: Complexes = np.full(len(no_load_pu), np.nan, complex)
         self._edges = np.cumsum([len(own_nodes), len(no_load_pu)])
         self._is_out: Bools = np.zeros(self._edges[-1] + len(beside), bool)
-        """The balances, the voltage meters and the flow readings that are set aside."""
+        """By row: the voltage meters and the flow readings that are set aside."""
+        self._spare_kva: Floats = np.zeros(len(own_nodes))
         self._is_unread = self._is_stuck = self._recovered = np.zeros(len(no_load_pu), bool)
         self._scores: Floats = np.zeros(len(self._is_out))
         self.detectable_pu: Floats = np.zeros(len(no_load_pu))
@@ -59,9 +60,10 @@ class Screening:
 
     @property
     def believed(self) -> Believed:
-        balances, meters, flows = np.split(~self._is_out, self._edges)
+        _, meters, flows = np.split(~self._is_out, self._edges)
         meters = meters & ~(self._is_unread | self._is_stuck)
-        return Believed(balances, meters, flows & np.append(meters, True)[self._beside])
+        flows = flows & np.append(meters, True)[self._beside]
+        return Believed(self._spare_kva.copy(), meters, flows)
 
     def is_bad(self, estimate_pu: Complexes) -> Bools:
         """A meter that reads nothing is bad too, unless its node is dead."""
@@ -73,9 +75,9 @@ class Screening:
         repeats = (v_pu == self._last) & ~self._is_unread
         has_news = (~repeats & ~self._is_unread).any()
         self._is_stuck = repeats & (has_news | self._is_stuck) & self._finds_stuck
-        self._last = v_pu
+        self._last, self._may_return = v_pu, ~self._is_unread
         if is_new_task:
-            self._is_out[: self._edges[0]] = self._is_out[self._edges[1] :] = False
+            self._spare_kva[:], self._is_out[self._edges[1] :] = 0, False
 
     def weigh(self, precisions: Floats, believed: Believed) -> None:
         """`precisions` (R, 2) are those of each row's gap, where the rows were `believed`."""
@@ -89,13 +91,14 @@ class Screening:
         """`multipliers` (R, 2) are each row's gap times its precision."""
         believed, meters = self.believed, slice(*self._edges)
         scores = (abs(multipliers) / np.sqrt(self._precisions)).max(axis=1)
-        gaps_pu = abs(multipliers / self._precisions)[meters]
+        gaps = abs(multipliers / self._precisions)
+        gaps_pu, self._gaps_kva = gaps[meters], np.hypot(*gaps[: meters.start].T)
         own = gaps_pu / self._spread_pu
         agrees = (own < GOOD_DEVIATIONS) | (gaps_pu < MATERIAL_PU / 2)
-        self._recovered = self._is_out[meters] & agrees.all(axis=1) & ~self._is_unread
+        self._recovered = self._is_out[meters] & agrees.all(axis=1) & self._may_return
         own = (own * (gaps_pu > MATERIAL_PU)).max(axis=1) * believed.voltages
         balances, _, flows = np.split(scores, self._edges)
-        balances, flows = MODEL_SHARE * balances * believed.balances, flows * believed.flows
+        balances, flows = MODEL_SHARE * balances, flows * believed.flows
         # A meter whose voltage is wrong has its flow against it too.
         with_flow = np.hypot(own, np.bincount(self._beside + 1, flows, len(own) + 1)[1:])
         own = np.where(own > BAD_DEVIATIONS, with_flow, 0)
@@ -104,7 +107,12 @@ class Screening:
         return Suspicion(readings.max(initial=0), at_nodes.max(), bool(self._recovered.any()))
 
     def judge(self, worst: float) -> None:
-        """Set aside the row whose residual is the feeder's `worst`, and take back what
-        recovered."""
+        """Set aside the row whose residual is the feeder's `worst`, and take back what recovered.
+        A meter gets one such chance for each reading, or it could go in and out for ever."""
         self._is_out[slice(*self._edges)] &= ~self._recovered
-        self._is_out[self._scores.argmax()] |= self._scores.max() >= worst > 0
+        self._may_return &= ~self._recovered
+        if self._scores[row := self._scores.argmax()] >= worst > 0:
+            if row < len(self._spare_kva):
+                self._spare_kva[row] += self._gaps_kva[row]
+            else:
+                self._is_out[row] = True

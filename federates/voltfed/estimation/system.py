@@ -109,7 +109,7 @@ class System:
                 (i, j),
                 Factor(self._order, self._place[i], self._place[j]),
             )
-        factor = self._factor
+        factor, self._factored_pu = self._factor, self.z[: len(self._area.nodes)].copy()
         factor.values[:] = sums(factor.places, values, len(factor.values))
         self._schur = np.zeros((len(self._border),) * 2)
         i, j = factor.schur_pattern
@@ -147,7 +147,7 @@ class System:
             blocks.append(block := np.empty((len(own),) * 2))
             block[i, j] = block[j, i] = rest[: len(i)]
             rest = rest[len(i) :]
-        monitors, v_pu = self._area.monitors, np.append(self.z[: len(self._area.nodes)], 0)
+        monitors, v_pu = self._area.monitors, np.append(self._factored_pu, 0)
         turn = monitors.scale * np.exp(1j * np.angle(v_pu[monitors.node] - v_pu[monitors.other]))
         slopes = np.column_stack([turn, -turn * (monitors.other != GROUND)]).view(float)
         covariances = rest[: 16 * len(turn)].reshape(-1, 4, 4)

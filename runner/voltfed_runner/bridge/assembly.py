@@ -17,8 +17,8 @@ from voltfed_runner.study import Study
 READINGS = "readings.csv"
 
 
-def check_bridge(study: Study, resume: bool = False) -> None:
-    """Raise the InputError that a run would, if the study has a bridge, resumed or not."""
+def check_bridge(study: Study) -> None:
+    """Raise the InputError that a run would, if the study has a bridge."""
     if study.scenario.bridge:
         wiring_of(study)
 

@@ -13,8 +13,8 @@ from harness import study_of
 from signals_support import Reference
 from support import ROOT
 from voltfed.bridges.outside.commands import Commands
-from voltfed.bridges.outside.estimation import Estimator
-from voltfed.bridges.outside.sensors import Reading
+from voltfed.bridges.outside.estimation import WholeFeeder
+from voltfed.bridges.outside.history import Solve
 from voltfed.errors import InputError
 from voltfed_runner import api
 from voltfed_runner.bridge.assembly import write_preset_files
@@ -29,6 +29,10 @@ def source(feeder=None, tables=None, **bridge):
     wired = {} if "preset" in bridge else {"measurements": [MAGNITUDES], "commands": [POWERS]}
     model = {"name": "ieee13", "controls": "off", **(feeder or {})}
     return {"feeder": model, "bridge": wired | bridge, **(tables or {})}
+
+
+def measuring(quantity, **table):
+    return source(measurements=[MAGNITUDES, {"quantity": quantity, "key": "m/{name}", **table}])
 
 
 def by_key(signals):
@@ -58,6 +62,12 @@ def by_key(signals):
         (source(preset="pydss", files_to="../elsewhere"), "not a folder inside the output"),
         (source(period="1h", max_gap="1min"), "less than the grid's period"),
         (source(tables={"meters": {"nodes": ["671"]}}), "the meters are its measurements"),
+        (source(tables={"meters": {"load_error": 0.1}}), "the meters are its measurements"),
+        (measuring("current", unit="kW"), "current is in A, kA, not 'kW'"),
+        (measuring("current", match="load.671"), "no line or transformer matches 'load.671'"),
+        (measuring("charge"), "no storage unit matches"),
+        (measuring("switch", match="line.nowhere"), "no switch matches 'line.nowhere'"),
+        (measuring("power", key="{name}{phase}"), "its key takes no phase"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_cause(scenario, message):
@@ -65,11 +75,9 @@ def test_a_bad_table_is_refused_with_its_cause(scenario, message):
         wiring_of(study_of(scenario))
 
 
-def test_a_bridged_run_is_neither_in_process_nor_resumed(tmp_path):
+def test_a_bridged_run_is_not_in_process(tmp_path):
     with pytest.raises(InputError, match="leave out --in-process"):
         api.run(source(), tmp_path)
-    with pytest.raises(InputError, match="state of a bridge's grid"):
-        api.run(source(), tmp_path, in_process=False, resume=True)
 
 
 def test_keys_expand_over_the_models_names():
@@ -122,10 +130,12 @@ def test_the_estimate_fits_the_meters_and_beats_the_model_elsewhere(feeder, load
     master = ROOT / "feeders" / feeder / "master.dss"
     truth = Reference("set loadmult=1.15", f"load.{load}.kvar=0", master=master)
     true_pu = np.array([truth.volts[node] for node in model.nodes]) / model.base_v
-    rated_kva = study.circuit.ratings.kw + 1j * study.circuit.ratings.kvar
-    estimator = Estimator(model, model.branches, rated_kva, sensors, 0.0)
-    reading = Reading(abs(sensors.matrix @ true_pu) + 0j, np.full(2, np.nan))
-    estimate_pu = plant.v_pu + estimator.fit(plant.v_pu, 0j, reading)[0]
+    rated_kva = np.hypot(study.circuit.ratings.kw, study.circuit.ratings.kvar)
+    whole = WholeFeeder(study.whole_area(), rated_kva, sensors, 0.0, ())
+    is_set = np.zeros(len(rated_kva), bool)
+    solve = Solve(plant.v_pu, 0j, (), None, frozenset(), plant.if_supplied(), is_set, None, None, 0)
+    reading = sensors.unread()._replace(v_pu=abs(sensors.matrix @ true_pu) + 0j)
+    estimate_pu = whole.fit(solve, reading, None).v_pu
     assert abs(sensors.matrix @ estimate_pu) == approx(abs(reading.v_pu), abs=1e-5)
     limited = study.monitors.matrix(len(true_pu))
     before, after = (

@@ -56,7 +56,7 @@ class WholeFeeder:
         is_set[own] = True
         scene = scene._replace(
             powers=powers, is_set=is_set, doubt_kva=doubt_kva, v_pu=reading.v_pu,
-            flows_kva=reading.flows_kva, step_amps=step_amps,
+            flows_kva=reading.flows_kva, step_amps=step_amps, model_pu=solve.v_pu,
         )  # fmt: skip
         return self._estimator.solve(scene, is_new_task=True)
 

@@ -186,22 +186,25 @@ class Terminals:
         return self._ask("unconnected_interfaces", {}).get("unknown_publications", [])
 
     def peers(self) -> set[str]:
-        """The federates that take the outputs."""
-        federates = list(_federates(self._ask("data_flow_graph", {})))
+        """The federates that take the outputs.
+
+        Each is asked alone. A query of the whole federation asks this federate too, and is now and
+        then left in its queue, which it cannot read while it waits for the answer.
+        """
         keys = {signal.full_key(self._prefix) for signal in self._outlets}
-        addresses = {self._to(signal) for signal in self._outlets}
+        addresses = {self._to(signal) for signal in self._outlets if signal.endpoint}
         readers = {
             target["federate"]
-            for federate in federates
-            for publication in federate.get("publications", [])
-            if publication["key"] in keys
-            for target in publication.get("targets", [])
+            for own in self._ask("data_flow_graph", {}, self._federate.name).get("publications", [])
+            if own["key"] in keys
+            for target in own.get("targets", [])
         }
+        every = (each["attributes"] for each in self._ask("current_state", {}).get("federates", []))
         return {
-            federate["attributes"]["name"]
-            for federate in federates
-            if federate["attributes"]["id"] in readers
-            or any(endpoint.get("key") in addresses for endpoint in federate.get("endpoints", []))
+            each["name"]
+            for each in every
+            if each["id"] in readers
+            or (addresses and addresses.intersection(self._ask("endpoints", [], each["name"])))
         }
 
     def departed(self, federates: Collection[str]) -> list[str]:
@@ -210,9 +213,9 @@ class Terminals:
         gone = {each["attributes"]["name"] for each in listed if each["state"] == "disconnected"}
         return sorted(gone.intersection(federates))
 
-    def _ask(self, question: str, otherwise: Any) -> Any:
-        """The root broker's answer, if it is of the same type as `otherwise`."""
-        query = lib.helicsCreateQuery(b"root", question.encode())
+    def _ask(self, question: str, otherwise: Any, target: str = "root") -> Any:
+        """The answer, if it is of the same type as `otherwise`."""
+        query = lib.helicsCreateQuery(target.encode(), question.encode())
         answer = text(lib.helicsQueryExecute(query, self._federate.handle, ffi.NULL))
         lib.helicsQueryFree(query)
         found = json.loads(answer) if answer.startswith(("[", "{")) else None
@@ -225,14 +228,6 @@ class Terminals:
         if self._error.error_code:
             name = named(self._prefix, *signals)
             raise RunError(f"cannot {task} {name}: {text(self._error.message)}")
-
-
-def _federates(broker: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Those of a broker's data flow graph, through any brokers below it."""
-    for core in broker.get("cores", []):
-        yield from core.get("federates", [])
-    for below in broker.get("brokers", []):
-        yield from _federates(below)
 
 
 def _nearest(key: str, spare: dict[str, str]) -> str:
