@@ -15,12 +15,13 @@ from voltfed.errors import VoltfedError
 
 RATIOS = (
     *("ipopt", "convergence", "distopf", "day_ahead", "scaling", "reading", "regions"),
-    *("startup", "long_run", "controllers", "rounds"),
+    *("startup", "long_run", "controllers", "rounds", "estimating"),
 )
 """Modules with a ``measure(quick) -> Outcome``. They run by default."""
 SCRIPTS = (
     *("optimality", "taps", "week", "forecasts", "vehicles", "fidelity", "bridge", "feeders"),
     *("meters", "soak", "year", "links", "iterations", "clouds", "properties", "busy", "report"),
+    "estimation",
 )
 """Long runs that print their own results, each in a process of its own."""
 

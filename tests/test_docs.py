@@ -197,8 +197,9 @@ def test_every_scenario_key_is_documented(path, model):
     rows = section.partition("| Key |")[2].partition("\n\n")[0]
     cells = re.findall(r"^\| (`.+?) \|(.*?)\|", rows, re.M)
     defaults = {key: default for keys, default in cells for key in re.findall(r"`(\w+)`", keys)}
-    assert defaults.keys() == model.model_fields.keys()
-    for key, field in model.model_fields.items():
+    fields = {field.alias or key: field for key, field in model.model_fields.items()}
+    assert defaults.keys() == fields.keys()
+    for key, field in fields.items():
         if field.is_required():
             assert defaults[key].strip() == "required", key
         elif isinstance(field.default, bool | int | float | str):

@@ -50,3 +50,16 @@ def test_the_schur_complement_and_the_solution(fronts, border, links):
         right[order.place[outer]] = np.linalg.solve(schur, right[order.place[outer]])
         factor.backward(compiled.address(right))
         assert right[order.place] == approx(np.linalg.solve(dense, given), abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("fronts", "border", "links"), [(12, 12, 0.1), (12, 9, 0.1), (60, 55, 0.2)]
+)
+def test_the_entries_of_the_inverse(fronts, border, links):
+    matrix, front = saddle(border, fronts, links)
+    order, (rows, columns) = EliminationOrder(front, border), np.nonzero(np.triu(matrix))
+    factor, inverse = Factor(order, order.place[rows], order.place[columns]), np.linalg.inv(matrix)
+    factor.values[factor.places], factor.values[factor.filler_places] = matrix[rows, columns], 1
+    factor.eliminate()
+    found = factor.inverse(inverse[np.ix_(order.border, order.border)])
+    assert found[factor.places] == approx(inverse[rows, columns], abs=1e-12)

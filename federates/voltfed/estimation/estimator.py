@@ -76,8 +76,8 @@ class Estimate(NamedTuple):
     """(C,) in each of `Wires`."""
     amps_error_pu: Complexes
     """(C,) the part of those that the model's admittance does not give from `v_pu`."""
-    root_amps_pu: Complexes
-    """(P,) what the area draws at its root."""
+    port_amps_pu: Complexes
+    """(P,) what the area draws at its root, and then what each child does."""
     is_bad: Bools
     """(S,) the voltage meters that are set aside."""
     is_bad_flow: Bools
@@ -235,13 +235,14 @@ class Estimator:
             orders = [own._replace(inverse=x) for own, x in zip(orders, blocks, strict=True)]
         return orders
 
-    def _root_amps(self) -> Complexes:
-        """It is what the root's balances lack, unless the area has conductors for it."""
+    def _port_amps(self) -> Complexes:
+        """They are what the ports' balances lack, unless the area has conductors for them."""
         assert self._system is not None
-        root, wires = self._area.root, self._wires
+        ports, system = self._area.ports, self._system
+        inward = np.where(np.arange(len(ports)) < len(self._area.root), 1, -1)
         if self._is_alone:
-            return -self._equations.amps(self._system.z)[wires.edges[: len(root)]]
-        return self._system.residuals[root] / ROTATION
+            return -inward * self._equations.amps(system.z)[self._wires.edges]
+        return inward * system.residuals[ports] / ROTATION
 
     def _finished(self, z: Complexes) -> Estimate:
         equations, screening, v_pu = self._equations, self._screening, z[: len(self._area.nodes)]
@@ -250,7 +251,7 @@ class Estimator:
             sigma_pu=self._sigma_pu,
             amps_pu=equations.amps(z),
             amps_error_pu=equations.amps_error(z),
-            root_amps_pu=self._root_amps(),
+            port_amps_pu=self._port_amps(),
             is_bad=screening.is_bad(self._across @ v_pu),
             is_bad_flow=~screening.believed.flows,
             is_unexplained=screening.believed.spare_kva > 0,

@@ -150,9 +150,7 @@ class Estimating:
         """An estimate that has broken down counts as a power flow that has diverged."""
         area, wires, v_pu = self._spec.area, self._wires, estimate.v_pu
         received = -(wires.at_nodes @ (estimate.amps_pu * wires.feeds))
-        if not area.conductors:
-            received[area.ports] = estimate.amps_pu[wires.edges]
-        received[area.root] = estimate.root_amps_pu
+        received[area.ports] = estimate.port_amps_pu
         return replace(
             read,
             solved=bool(np.isfinite(v_pu.sum())),

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from voltfed.arrays import Floats
 from voltfed.network.area import Area, Share
 from voltfed.network.feeder import Feeder
 from voltfed.network.monitors import DEAD_PU, Monitors
@@ -23,9 +24,8 @@ class Opinions:
         feeder: Feeder,
         monitors: Monitors,
         areas: Sequence[tuple[Area, Share]],
-        meters: Meters,
     ) -> None:
-        self._feeder, self._meters = feeder, meters
+        self._feeder = feeder
         self._across = monitors.matrix(len(feeder.nodes))
         self._areas = [(AreaTopics(area).estimates, area, share) for area, share in areas]
         self._voltages = np.full((len(monitors.names), 2), np.nan)
@@ -52,12 +52,22 @@ class Opinions:
                 self._bad.append((time_s, bad))
             self._last_bad = bad
 
-    def of_step(self) -> Estimates:
+    @property
+    def v_pu(self) -> Floats:
+        """(M,)"""
+        return self._voltages[:, 0].copy()
+
+    @property
+    def bad(self) -> tuple[str, ...]:
+        """The meters that are set aside now."""
+        return self._last_bad or ()
+
+    def of_step(self, meters: Meters) -> Estimates:
         bad, self._bad = tuple(self._bad), []
-        volts, voltages = self._meters.last_volts, self._voltages.copy()
+        volts, voltages = meters.last_volts, self._voltages.copy()
         assert volts is not None
         voltages[~(voltages[:, 0] > DEAD_PU)] = np.nan
         measured_pu = abs(self._across @ (volts / self._feeder.base_v))
-        detectable_pu = self._of_meters[self._meters.metered, 1]
+        detectable_pu = self._of_meters[meters.metered, 1]
         v_pu, sigma_pu = voltages.T
         return Estimates(measured_pu, v_pu, sigma_pu, detectable_pu, bad, tuple(self._unexplained))

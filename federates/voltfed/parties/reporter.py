@@ -17,6 +17,7 @@ from voltfed.parties.assessment import Assessor
 from voltfed.parties.flows import Flows, Network
 from voltfed.parties.opinions import Opinions
 from voltfed.parties.records import Before, Departure, Observer, RoundRecord, RunInfo, StepRecord
+from voltfed.plant.meters import Meters
 from voltfed.plant.plant import Plant
 from voltfed.protocol.messages import Values
 from voltfed.protocol.party import Packet
@@ -30,7 +31,8 @@ Record = TypeVar("Record", RoundRecord, StepRecord)
 
 
 class Reporter:
-    """With `local_control`, inverters follow their own curves, and what that costs is counted.
+    """With `local_control`, inverters follow their own curves, and what that costs is counted. With
+    `meters`, the controllers estimate the state from those.
 
     The cost is a rate per hour: the devices' own, ``energy_price * head_kw``, ``loss_price *
     losses_kw`` and the user's terms. Moves and the demand charge are terms of the bill alone.
@@ -45,9 +47,10 @@ class Reporter:
         areas: Sequence[tuple[Area, Share]],
         assessor: Assessor,
         local_control: bool,
-        opinions: Opinions | None = None,
+        meters: Meters | None = None,
     ) -> None:
-        self._opinions, self._time_s = opinions, 0.0
+        self._meters, self._time_s = meters, 0.0
+        self._opinions = Opinions(plant.circuit.feeder, monitors, areas)
         self._observer, self._plant, self._assessor = observer, plant, assessor
         self._monitors, self._across = monitors, monitors.matrix(len(plant.v_pu)).astype(complex)
         self._flows = Flows(plant.circuit.feeder, assessor, [share for _, share in areas])
@@ -92,7 +95,7 @@ class Reporter:
 
     def take_results(self, packet: Packet) -> None:
         self._answers.take(packet)
-        if self._opinions:
+        if self._meters:
             self._opinions.take(packet, self._time_s)
         if ITERATIONS.key in packet:
             values = Values.decode(ITERATIONS, packet[ITERATIONS.key]).values
@@ -207,7 +210,7 @@ class Reporter:
             held_back=tuple(held_back),
             before=self._before,
             solution=solution,
-            estimates=self._opinions.of_step() if self._opinions else None,
+            estimates=self._opinions.of_step(self._meters) if self._meters else None,
             **self._measured(step, plant.v_pu, head_kva, self._costs(), self._answers.multipliers),
         )
         switchgear.tap_operations = switchgear.capacitor_operations = 0

@@ -11,7 +11,6 @@ from voltfed.network.area import Area, Share
 from voltfed.network.monitors import Monitors
 from voltfed.opendss import edits
 from voltfed.parties.assessment import Assessor
-from voltfed.parties.opinions import Opinions
 from voltfed.parties.records import Located, Observer, Regulator, RunInfo, Scale
 from voltfed.parties.reporter import Reporter
 from voltfed.plant.meters import Meters
@@ -79,8 +78,8 @@ def reporter_of(
         **more,
     )
     local_control = control.method.startswith("volt")
-    opinions = Opinions(feeder, monitors, areas, meters) if estimated_by == "controllers" else None
-    return Reporter(observer, info, plant, monitors, areas, assessor, local_control, opinions)
+    read = meters if estimated_by == "controllers" else None
+    return Reporter(observer, info, plant, monitors, areas, assessor, local_control, read)
 
 
 def _keeps_solutions(scenario: Scenario) -> bool:

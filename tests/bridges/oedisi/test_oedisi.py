@@ -114,6 +114,32 @@ def test_cost_is_that_of_slsqp_over_opendss():
     assert peer.outcomes[0].cost == pytest.approx(cost, rel=1e-3)
 
 
+def test_noisy_meters_at_some_nodes_of_which_one_lies():
+    """As from OEDISI's sensor federates."""
+    feeder, random = ieee13(), np.random.default_rng(0)
+    messages = feeder.messages
+
+    def through_sensors():
+        texts = messages()
+        parts = {port: json.loads(texts[port]) for port in ("voltages_real", "voltages_imag")}
+        ids = [name.lower() for name in parts["voltages_real"]["ids"]]
+        kept = [k for k, name in enumerate(ids) if name[:3] not in ("675", "634", "680", "652")]
+        gains = np.where(np.array(ids) == "611.3", 0.97, random.normal(1, 1e-3, len(ids)))
+        for port, own in parts.items():
+            values = (gains * own["values"])[kept].tolist()
+            texts[port] = json.dumps(own | {"ids": [ids[k] for k in kept], "values": values})
+        return texts
+
+    feeder.messages = through_sensors
+    peer, exact = run(feeder, noise_pu=1e-3, roots=["671"]), run(ieee13())
+    outcome = peer.outcomes[0]
+    assert (outcome.verdict, outcome.bad_meters) == (Verdict.CONVERGED, ("611.3",))
+    assert 1.046 < peer.v_pu[0].max() < 1.0505
+    assert outcome.v_pu.max() == pytest.approx(peer.v_pu[0].max(), abs=2e-3)
+    assert outcome.cost < 1.5 * exact.outcomes[0].cost
+    assert "estimates, without the bad meters 611.3" in outcome.describe()
+
+
 def test_regions_and_the_matrix_form_do_not_change_the_result():
     whole = run(ieee13(), regions=0).powers[0]
     assert run(ieee13(dense=True), roots=[671, "645"]).powers[0] == pytest.approx(whole, abs=0.05)

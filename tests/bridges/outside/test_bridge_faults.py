@@ -4,6 +4,7 @@ Every voltage that is asserted on is from the grid's own record, which is plain 
 """
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ MINUTES = {"duration": "6min", "step": "1min"}
 def feeder(path, length_km=2.5, phase=1):
     """A synthetic line of 25 nodes with 3,400 kW of PV, a switch from b5 to b6, and a lateral."""
     lines = ["new circuit.line bus1=source basekv=12.47 pu=1.02 mvasc3=200 mvasc1=200"]
-    for above, bus in zip(TRUNK, TRUNK[1:], strict=False):
+    for above, bus in pairwise(TRUNK):
         wire = f"r1=.4 x1=.4 r0=.7 x0=1.2 length={length_km}" if bus != "b6" else "switch=y"
         lines += [f"new line.{bus} bus1={above} bus2={bus} {wire} normamps=200"]
         lines += [f"new load.{bus} bus1={bus} kv=12.47 kw=120 pf=.95"]

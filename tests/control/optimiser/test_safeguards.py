@@ -17,7 +17,6 @@ from harness import simulate
 from voltfed.control.optimiser import barrier, lane, search, verdicts
 from voltfed.control.optimiser import tolerances as tol
 from voltfed.control.optimiser.area import AreaModel
-from voltfed.control.optimiser.elastic import ElasticLimits
 from voltfed.control.optimiser.horizon import Horizon
 from voltfed.control.optimiser.messages import (
     Action,
@@ -120,6 +119,12 @@ class Safeguard(NamedTuple):
     goes_right: Callable
 
 
+FEW_METERS = {
+    "meters": {"nodes": ["150"], "noise_pu": 5e-3, "load_error": 0.3},
+    "links__seed": 3,
+    "regions": {"count": 0},
+    "devices": [{"match": "load.s[5-9]*"}],
+}
 SAFEGUARDS = {
     "look at the least power": Safeguard(
         (Tracker, "_confirm_infeasible",
@@ -178,9 +183,11 @@ SAFEGUARDS = {
     "sit out a missed job": Safeguard(
         (PlanningSite, "_can_take_part", gives(True)), "ieee13", MISSED_SURVEY, converges
     ),
-    "leave noise alone": Safeguard(
-        (ElasticLimits, "within_noise", lambda self, _: 0 * self.excess),
-        "ieee123", {"meters__noise_pu": 5e-4, "links__seed": 2}, costs_at_most(13_500),
+    "hold an estimate inside its limit": Safeguard(
+        (tol, "MARGIN_DEVIATIONS", 0.0), "ieee123", FEW_METERS, lambda log: log.violations[-1] < 1e-3
+    ),
+    "leave a stiff node alone": Safeguard(
+        (tol, "STIFF_DEVIATIONS", 0.0), "ieee123", FEW_METERS, costs_at_most(50_000)
     ),
     "allow for another measurement": Safeguard(
         (lane, "rebased", lambda child, at, _, rebased=lane.rebased: rebased(child, at, None)),

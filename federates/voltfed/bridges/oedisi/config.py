@@ -63,6 +63,7 @@ class StaticInputs(HELICSFederateConfig):
     weight_p: Positive = 1.0
     weight_q: Positive = 1.0
     max_rounds: int = Field(30, ge=2, le=MOST_ROUNDS, strict=True)
+    noise_pu: float = Field(0.0, ge=0, le=0.05, strict=True)
     source_ohms: tuple[Ohms, Ohms] = (0.0, 1e-4)
 
     @model_validator(mode="after")

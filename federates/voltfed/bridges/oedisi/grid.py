@@ -13,6 +13,7 @@ from voltfed.bridges.oedisi.messages import Reading, Topology
 from voltfed.bridges.oedisi.model import Model
 from voltfed.bridges.oedisi.outcome import Outcome
 from voltfed.errors import RunError
+from voltfed.parties.opinions import Opinions
 from voltfed.parties.roles import controller_for
 from voltfed.protocol import topics
 from voltfed.protocol.messages import (
@@ -77,6 +78,8 @@ class OedisiGrid:
         self._areas = [(topics.AreaTopics(area), share) for area, share in model.areas]
         self.publishes = [topics.CLOCK, *(t for own, _ in self._areas for t in own.measurements)]
         self.subscribes = [topics.STATUS, *(own.setpoints for own, _ in self._areas)]
+        self.subscribes += [own.estimates for own, _ in self._areas if model.is_estimated]
+        self._opinions = Opinions(model.feeder, model.monitors, model.areas)
         self.wake_ns: int | None = 0
         self._round = self._step_rounds = self._conditions_round = 0
         self._applied = [(0, 0)] * len(self._areas)
@@ -98,6 +101,7 @@ class OedisiGrid:
     def _advance(self, inbox: Sequence[Packet]) -> Reading | None:
         """Try the controllers' set-points, or close the step once the CC has judged it."""
         received = {key: vector for packet in inbox for key, vector in packet.items()}
+        self._opinions.take(received, self._round)
         verdict, answered = Verdict.RUNNING, True
         if topics.STATUS.key in received:
             status = Status.decode(received[topics.STATUS.key])
@@ -109,7 +113,10 @@ class OedisiGrid:
                 return reading
             answered = False
         outcome = self._outcome(verdict, answered)
-        log.log(logging.WARNING if outcome.nodes_outside else logging.INFO, outcome.describe())
+        log.log(
+            logging.WARNING if outcome.nodes_outside or outcome.bad_meters else logging.INFO,
+            outcome.describe(),
+        )
         self._peer.report(outcome)
         self._step_rounds = 0
         return self._peer.next_step()
@@ -131,7 +138,7 @@ class OedisiGrid:
         panel_kw = reading.available_kw.at(inverters.names)
         if inverters.observe(nominal[model.devices], panel_kw, new_step):
             self._conditions_round = round
-        if new_step and not self._warned:
+        if new_step and not (self._warned or model.is_estimated):
             self._check_balance(reading)
         state = inverters.fleet.state
         out: Packet = {}
@@ -163,7 +170,7 @@ class OedisiGrid:
             log.warning(
                 f"step {self._peer.step}: topology does not account for {gap_kva.max():.0f} kVA at "
                 f"{self._model.feeder.nodes[gap_kva.argmax()]}. If a tap or a switch has moved, "
-                "or the voltages are noisy, the gradient is approximate"
+                "the gradient is approximate. If the voltages are noisy, give noise_pu"
             )
 
     def _outcome(self, verdict: Verdict, answered: bool) -> Outcome:
@@ -177,7 +184,10 @@ class OedisiGrid:
             answered=answered,
             limits=(self._config.v_min, self._config.v_max),
             nodes=model.monitors.names,
-            v_pu=model.monitored_pu(self._reading),
+            v_pu=np.nan_to_num(self._opinions.v_pu)
+            if model.is_estimated
+            else model.monitored_pu(self._reading),
+            bad_meters=self._opinions.bad if model.is_estimated else None,
             cost=float(fleet.cost(setpoints).sum()),
             curtailed_kw=float(np.maximum(fleet.state.preferred - setpoints, 0)[:, 0].sum()),
         )

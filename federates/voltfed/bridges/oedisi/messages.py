@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import compress
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -46,6 +47,13 @@ class Phasors(Generic[Key]):
 
     def at(self, keys: Sequence[Key]) -> Complexes:
         return self.real.at(keys) + 1j * self.imaginary.at(keys)
+
+    def where_given(self, keys: Sequence[Key]) -> Complexes:
+        """NaN for a key that neither part has."""
+        given = [key in self.real.place or key in self.imaginary.place for key in keys]
+        values = np.full(len(keys), complex(np.nan, np.nan))
+        values[given] = self.at(list(compress(keys, given)))
+        return values
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from voltfed.bridges.oedisi.messages import Reading, Topology
 from voltfed.bridges.oedisi.network import SOURCE, block_monitors, build_feeder
 from voltfed.control.settings import Settings
 from voltfed.errors import InputError
+from voltfed.estimation.inputs import USUAL_LOAD_ERROR
 from voltfed.names import matching, suggestion
 from voltfed.network.area import split
 from voltfed.network.monitors import Monitors
@@ -50,15 +51,24 @@ class Model:
             for element, node in self._terminals
         ]
         self._is_impedance = np.array([e.startswith("capacitor.") for e, _ in self._terminals])
+        self._rated_kva = topology.rated_kva.where_given(self._terminals)
         self._y_pu = feeder.admittance_pu(b for b in feeder.branches if b.name != SOURCE)
 
         self.monitors = monitors = self._choose_monitors(config, reading)
         self._monitored = monitors.matrix(len(feeder.nodes))
         self.roots = roots = self._choose_roots(config, tree)
-        self.areas = split(feeder, bus_areas(tree, roots), roots, self.devices, monitors)
+        self._metered, self._noise_pu = ~np.isnan(self.volts(reading)), config.noise_pu
+        self.is_estimated = bool(config.noise_pu) or not self._metered.all()
+        self.areas = split(
+            feeder, bus_areas(tree, roots), roots, self.devices, monitors,
+            estimated_by="controllers" if self.is_estimated else "",
+        )  # fmt: skip
 
     def _choose_monitors(self, config: StaticInputs, reading: Reading) -> Monitors:
-        monitors = block_monitors(self.feeder, self.volts(reading) / self.feeder.base_v)
+        v_pu = self.volts(reading) / self.feeder.base_v
+        monitors = block_monitors(
+            self.feeder, np.where(np.isnan(v_pu), self.feeder.no_load_pu, v_pu)
+        )
         keep = np.ones(len(monitors.names), bool)
         for pattern in config.exclude:
             on_bus = matching(f"{pattern}.*", monitors.names)
@@ -85,27 +95,34 @@ class Model:
             ControllerSpec(
                 area=area,
                 fleet=fleet.select(share.devices),
-                settings=Settings(cost_scale=cost_scale),
+                settings=Settings(
+                    cost_scale=cost_scale, noise_pu=self._noise_pu, load_error=USUAL_LOAD_ERROR
+                ),
                 timing=timing,
                 stiffness=np.zeros(len(share.monitors)),
+                metered=self._metered[share.nodes] if self.is_estimated else None,
             )
             for area, share in self.areas
         ]
 
     def volts(self, reading: Reading) -> Complexes:
-        """(N,)"""
-        return reading.volts.at(self.feeder.nodes)
+        """(N,) NaN where there is no meter."""
+        return reading.volts.where_given(self.feeder.nodes)
 
     def monitored_pu(self, reading: Reading) -> Floats:
         """(M,) the voltages that the limits apply to."""
         return abs(self._monitored @ (self.volts(reading) / self.feeder.base_v))
 
     def nominal_kva(self, reading: Reading) -> Floats:
-        """(E, 2) what each element would inject at 1 pu."""
+        """(E, 2) what each element would inject at 1 pu. That is the rating of a closed capacitor
+        that has no meter."""
         size = abs(self.volts(reading) / self.feeder.base_v)[self._terminal_node]
         factor = np.where(self._is_impedance, np.maximum(size, 0.05) ** 2, 1)
         total = np.zeros(len(self.feeder.injections.names), complex)
-        np.add.at(total, self._terminal_element, reading.injected_kva.at(self._terminals) / factor)
+        injected = reading.injected_kva.at(self._terminals)
+        rated = np.where(np.isnan(self._rated_kva) | (injected == 0), injected, self._rated_kva)
+        nominal = np.where(np.isnan(factor), rated, injected / np.nan_to_num(factor, nan=1))
+        np.add.at(total, self._terminal_element, nominal)
         return np.column_stack([total.real, total.imag])
 
     def imbalance_kva(self, reading: Reading) -> Floats:

@@ -27,6 +27,8 @@ class Outcome:
     v_pu: Floats
     cost: float
     curtailed_kw: float
+    bad_meters: tuple[str, ...] | None = None
+    """Those that are set aside, where the voltages are estimates."""
 
     @property
     def violations_pu(self) -> Floats:
@@ -54,6 +56,8 @@ class Outcome:
             "cost": self.cost,
             "curtailed_kw": self.curtailed_kw,
         }
+        if self.bad_meters is not None:
+            values["bad_meters"] = len(self.bad_meters)
         numbers = [float(value) for value in values.values()]
         return MeasurementArray(ids=list(values), values=numbers, units="", time=self.time)
 
@@ -69,6 +73,10 @@ class Outcome:
             f"{low:.5f} to {high:.5f} pu, round {self.rounds}, "
             f"{self.curtailed_kw:.1f} kW curtailed, cost {self.cost:.6g}"
         )
+        if self.bad_meters is not None:
+            figures += "; the voltages are estimates"
+        if self.bad_meters:
+            figures += f", without the bad meters {', '.join(self.bad_meters)}"
         if not self.nodes_outside:
             return f"step {self.step}{when}: limits held: {figures}"
         if not self.answered:
