@@ -78,7 +78,7 @@ def test_a_bad_meter_is_named_in_real_time_and_by_the_papers_method(changes):
 def test_the_results_keep_true_measured_and_estimated_apart(tmp_path):
     fault = {"match": "611", "gain": 0.97, "from": "2min", "until": "4min"}
     meters = {"nodes": ["611", "675"], "noise_pu": 1e-3, "faults": [fault]}
-    scenario = CASES["ieee13"] | SERIES | {"meters": meters}
+    scenario = CASES["ieee13"] | SERIES | {"meters": meters, "events": []}
     results = run(scenario, tmp_path / "here")
     assert results.bad_meters_frame().values.tolist() == [["611.3", 120, 240]]
     true, frame = results.voltages_frame(), results.estimates_frame()

@@ -21,7 +21,7 @@ from voltfed.network.feeder import ROTATION
 from voltfed.network.monitors import DEAD_PU
 
 SETTLED_PU = 3e-7
-"""Of a step. Each gains a digit or so, which leaves less than 1e-7."""
+"""Of the distance that is left, as the last two steps suggest it."""
 FAR_PU = 0.01
 """After a longer step, the factorisation is out of date."""
 SLOW = 0.3
@@ -42,6 +42,8 @@ class Report(NamedTuple):
     condensed: Condensed
     step_pu: float
     """The last."""
+    left_pu: float
+    """How long the next may be."""
     is_fresh: bool
     """It has just been factorised anew."""
     is_unweighed: bool
@@ -166,6 +168,9 @@ class Estimator:
         system, believed = self._system, self._screening.believed
         assert system is not None
         before, last = [UNKNOWN_PU, *self._steps_pu][-2:]
+        left_pu = (
+            last * min(last / (SLOW * before + SETTLED_PU), 1) if before < UNKNOWN_PU else last
+        )
         is_fresh = any(each.is_fresh for each in below) or not _same(believed, self._factored)
         is_fresh |= max(min(FAR_PU, SLOW * before), SETTLED_PU) < last < UNKNOWN_PU
         condensed = system.condense(believed, [each.condensed for each in below], is_fresh)
@@ -177,6 +182,7 @@ class Estimator:
         return Report(
             condensed,
             step_pu=max([last, *(each.step_pu for each in below)]),
+            left_pu=max([left_pu, *(each.left_pu for each in below)]),
             is_fresh=is_fresh,
             is_unweighed=self._is_unweighed or any(each.is_unweighed for each in below),
             suspicion=Suspicion._make(
@@ -190,7 +196,7 @@ class Estimator:
         (matrix, right), (reading, balance, has_recovered) = report.condensed, report.suspicion
         if not abs(matrix).sum() + abs(right).sum() < BROKEN:
             return Order(Deed.GIVE_UP)
-        is_settled = report.step_pu < SETTLED_PU and not report.is_unweighed
+        is_settled = report.left_pu < SETTLED_PU and not report.is_unweighed
         steps = len(self._steps_pu) - 1
         if self._sweeps > MOST_SWEEPS + LAST_SWEEPS:
             return Order(Deed.FINISH if report.step_pu < FAR_PU else Deed.GIVE_UP)

@@ -173,12 +173,13 @@ class Estimating:
 def _report(topic: Topic, vector: Floats) -> Report:
     try:
         matrix, right, state, doubts = map(np.asarray, FrameMessage.decode(topic, vector).parts)
-        (step_pu, is_fresh, is_unweighed), (reading, balance, has_recovered) = state, doubts
+        step_pu, left_pu, is_fresh, is_unweighed = state
+        reading, balance, has_recovered = doubts
         condensed = Condensed(matrix.reshape(len(right), len(right)), right)
     except ValueError:
         raise MessageError(f"{topic.key} is not a report of the estimator") from None
     suspicion = Suspicion(reading, balance, has_recovered > 0)
-    return Report(condensed, step_pu, is_fresh > 0, is_unweighed > 0, suspicion)
+    return Report(condensed, step_pu, left_pu, is_fresh > 0, is_unweighed > 0, suspicion)
 
 
 def _order(topic: Topic, vector: Floats) -> Order:

@@ -79,7 +79,7 @@ class Grid:
         self.before_solve: Callable[[], None] | None = None
         """Called at each wake but the last, once the plant has been brought to that time."""
         self.solved = False
-        self._step = self._saved_step = self._diverged = self._published = 0
+        self._step = self._saved_step = self._diverged = self._published = self._woke_ns = 0
         self._verdict = Verdict.RUNNING
         self._applied = [(0, 0)] * len(publisher.topics)
         self._asked: dict[int, Setpoints] = {}
@@ -116,6 +116,8 @@ class Grid:
             return self._clock(now_ns, Clock.STOP, now_ns)
         if self.before_solve:
             self.before_solve()
+        fault_ns, self._woke_ns = self._publisher.meters.next_change_ns(self._woke_ns), now_ns
+        self.plant.changed |= fault_ns is not None and fault_ns <= now_ns
         if self._verdict != Verdict.RUNNING and not self.plant.changed:
             self.wake_ns = self._next_change_ns(now_ns)
             return self._clock(now_ns, Clock.IDLE, self.wake_ns)
@@ -255,7 +257,10 @@ class Grid:
     def _next_change_ns(self, now_ns: int) -> int:
         event_ns = self.plant.next_event_ns
         times = [event_ns and event_ns - self._offset_ns, self.poll_ns and now_ns + self.poll_ns]
-        times.append((self._step + 1) * self.plant.step_ns)
+        times += [
+            (self._step + 1) * self.plant.step_ns,
+            self._publisher.meters.next_change_ns(now_ns),
+        ]
         return self._timing.at(self._timing.first_period_from(min(t for t in times if t)), 0)
 
     def _save(self, now_ns: int) -> None:

@@ -60,6 +60,11 @@ class Meters:
         volts[missing] = flows[missing] = _NOTHING
         self.last_volts = volts
 
+    def next_change_ns(self, after_ns: int) -> int | None:
+        """When a fault next begins or ends."""
+        times = (time for fault in self._faults for time in (fault.from_ns, fault.until_ns))
+        return min((int(time) for time in times if after_ns < time < math.inf), default=None)
+
     def _spoil(self, fault: MeterFault, volts: Complexes, flows: Complexes) -> None:
         """One that is stuck repeats its first reading of the fault."""
         own = np.array([volts[fault.nodes], flows[fault.nodes]]) * fault.gain

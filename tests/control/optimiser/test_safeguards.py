@@ -184,7 +184,8 @@ SAFEGUARDS = {
         (PlanningSite, "_can_take_part", gives(True)), "ieee13", MISSED_SURVEY, converges
     ),
     "hold an estimate inside its limit": Safeguard(
-        (tol, "MARGIN_DEVIATIONS", 0.0), "ieee123", FEW_METERS, lambda log: log.violations[-1] < 1e-3
+        (tol, "MARGIN_DEVIATIONS", 0.0), "ieee123", FEW_METERS,
+        lambda log: log.violations[-1] < 1e-3
     ),
     "leave a stiff node alone": Safeguard(
         (tol, "STIFF_DEVIATIONS", 0.0), "ieee123", FEW_METERS, costs_at_most(50_000)
