@@ -15,7 +15,7 @@ from voltfed.errors import VoltfedError
 
 RATIOS = (
     *("ipopt", "convergence", "distopf", "day_ahead", "scaling", "reading", "regions"),
-    *("startup", "long_run", "controllers", "rounds", "estimating"),
+    *("startup", "long_run", "controllers", "rounds", "estimating", "many_runs"),
 )
 """Modules with a ``measure(quick) -> Outcome``. They run by default."""
 SCRIPTS = (

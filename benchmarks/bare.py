@@ -9,7 +9,7 @@ from benchmarks.runs import WARM_UP
 from voltfed.arrays import Complexes, Floats
 from voltfed.errors import InputError, RunError
 from voltfed.opendss.edits import matrix_kept
-from voltfed_runner.study import Study
+from voltfed_runner.assembly import Study
 
 
 class BareLoop:

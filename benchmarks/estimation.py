@@ -17,9 +17,9 @@ from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.transport.in_process import run_in_process
 from voltfed_runner import load_scenario
+from voltfed_runner.assembly import Study
 from voltfed_runner.feeders.bundled import bundled_feeders
 from voltfed_runner.results.metering import CHECKED_PU
-from voltfed_runner.study import Study
 
 NOISE_PU = 1e-3
 CASES: dict[str, dict[str, Any]] = {

@@ -21,8 +21,8 @@ from voltfed.errors import VoltfedError
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.transport.in_process import run_in_process
+from voltfed_runner.assembly import Study
 from voltfed_runner.scenario.loading import load_scenario
-from voltfed_runner.study import Study
 
 TARGETS = {"uncontrolled_pu": 1e-6, "replayed_pu": 1e-4, "energy_share": 0.01}
 

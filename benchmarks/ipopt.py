@@ -13,9 +13,9 @@ from voltfed.arrays import Floats
 from voltfed.errors import InputError, RunError
 from voltfed.network.feeder import GROUND
 from voltfed.network.injections import law_factors
+from voltfed_runner.assembly import Study
 from voltfed_runner.reproduce.dense import wye_incidence
 from voltfed_runner.reproduce.runs import replay
-from voltfed_runner.study import Study
 
 OPTIONS = {
     "print_level": 0,

@@ -15,8 +15,8 @@ from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.protocol.party import Packet, Party
 from voltfed.transport.in_process import run_in_process
+from voltfed_runner.assembly import Study
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
-from voltfed_runner.study import Study
 
 DEFAULT, PAPER = "feeder4518", "feeder4518-paper"
 WARM_UP = 10

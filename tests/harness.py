@@ -7,7 +7,7 @@ from voltfed.parties.roles import controller_for
 from voltfed.protocol.topics import AreaTopics
 from voltfed.transport.in_process import run_in_process
 from voltfed_runner import load_scenario
-from voltfed_runner.study import Study
+from voltfed_runner.assembly import Study
 
 
 class Log:

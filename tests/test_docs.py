@@ -27,11 +27,11 @@ import voltfed_runner
 from support import ROOT
 from voltfed.protocol.stamps import HEADER
 from voltfed_runner import Scenario, load_scenario, run
+from voltfed_runner.assembly import Study
 from voltfed_runner.cli import app
 from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.loading import table_of
 from voltfed_runner.scenario.profiles import SeriesFile
-from voltfed_runner.study import Study
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "feeders" / "README.md", *sorted(DOCS.glob("*.md"))]

@@ -14,19 +14,28 @@ if TYPE_CHECKING:
     from voltfed_runner.scenario.loading import load_scenario
     from voltfed_runner.scenario.model import Scenario
     from voltfed_runner.sensitivity import sensitivities
+    from voltfed_runner.simulating.episode import Observation
+    from voltfed_runner.simulating.simulation import Simulation
+    from voltfed_runner.studies.sweep import sweep
 
 __all__ = [
+    "Observation",
     "Results",
     "Scenario",
+    "Simulation",
     "build",
     "compare",
     "load_results",
     "load_scenario",
     "run",
     "sensitivities",
+    "sweep",
 ]
 
 _HOMES = {
+    "Observation": "simulating.episode",
+    "Simulation": "simulating.simulation",
+    "sweep": "studies.sweep",
     "Results": "results.reader",
     "Scenario": "scenario.model",
     "build": "api",

@@ -16,6 +16,9 @@ from voltfed.process.config import FOLDER
 from voltfed.protocol.party import Party
 from voltfed.protocol.topics import GRID
 from voltfed.transport.in_process import run_in_process
+from voltfed_runner.assembly.shelf import Shelf
+from voltfed_runner.assembly.signals import require_federation
+from voltfed_runner.assembly.system import System
 from voltfed_runner.bridge.assembly import check_bridge
 from voltfed_runner.federation.building import built, check
 from voltfed_runner.federation.launching import OnDelay, OnProgress, launch
@@ -31,8 +34,6 @@ from voltfed_runner.results.folder import (
 )
 from voltfed_runner.results.totals import extremes
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
-from voltfed_runner.study.signals import require_federation
-from voltfed_runner.study.system import System
 
 if TYPE_CHECKING:
     from voltfed_runner.results.reader import Results
@@ -46,6 +47,7 @@ def run(
     in_process: bool = True,
     force: bool = False,
     resume: bool = False,
+    shelf: Shelf | None = None,
 ) -> "Results":
     """Run a scenario, and return its results.
 
@@ -53,6 +55,7 @@ def run(
     `overrides` maps dotted keys to values. Without `out`, the files go to a temporary folder that
     lasts as long as the Results do, and no report is drawn. Where ``federation.start`` leaves
     the grid to someone else, the results are theirs: these are empty, with the status "no_grid".
+    A `Simulation` gives the `shelf` on which it keeps its model.
 
     Run several at once in processes, not threads: OpenDSS can crash outside the main thread.
     """
@@ -62,7 +65,9 @@ def run(
     if scratch:
         out, overrides = scratch.name, {"output.report": False, **(overrides or {})}
     folder = Path(str(out))
-    system = prepare(scenario, folder, overrides, force=force, resume=resume, in_process=in_process)
+    system = prepare(
+        scenario, folder, overrides, force=force, resume=resume, in_process=in_process, shelf=shelf
+    )
     execute(system, folder, in_process=in_process, resume=resume)
     if (folder / SUMMARY).exists():
         results = load_results(folder)
@@ -95,6 +100,7 @@ def prepare(
     resume: bool,
     in_process: bool = False,
     say: Callable[[str], None] = lambda _: None,
+    shelf: Shelf | None = None,
 ) -> System:
     """Check everything, and only then claim `out`: bad input never costs an earlier result."""
     if force and resume:
@@ -109,7 +115,7 @@ def prepare(
         raise InputError(f"cannot write results to {out}: {cause}") from None
     if in_process:
         require_federation(scenario)
-    system = System(scenario, out if resume else None, say)
+    system = System(scenario, out if resume else None, say, shelf)
     if in_process:
         for member in system.members:
             require_federation(member.study.scenario)

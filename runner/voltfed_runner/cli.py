@@ -12,9 +12,21 @@ import typer
 from voltfed.collection import collect_seldom
 from voltfed.errors import VoltfedError
 from voltfed_runner.feeders.cli import app as feeders
+from voltfed_runner.options import (
+    Controls,
+    Force,
+    Out,
+    Preset,
+    Resume,
+    Set,
+    Source,
+    folder_of,
+    overrides_of,
+)
+from voltfed_runner.studies import commands as studies
 
 if TYPE_CHECKING:
-    from voltfed_runner.study.system import System
+    from voltfed_runner.assembly.system import System
 
 app = typer.Typer(
     help="Keep an OpenDSS feeder's voltages within limits at least cost, as a HELICS federation.",
@@ -25,52 +37,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(feeders, name="feeders")
-
-Source = Annotated[
-    str,
-    typer.Argument(
-        metavar="SCENARIO", help="A TOML file, a bundled scenario's name, or a .dss master file."
-    ),
-]
-Out = Annotated[
-    Path | None,
-    typer.Option("--out", help="The result folder. [default: out/ and the scenario's name]"),
-]
-Set = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in control.method=none."),
-]
-Controls = Annotated[
-    str | None,
-    typer.Option(
-        "--controls",
-        metavar="MODE",
-        help="What moves taps and capacitors: 'optimal' lets voltfed. Short for feeder.controls.",
-    ),
-]
-Preset = Annotated[
-    str | None,
-    typer.Option(
-        "--preset",
-        metavar="NAME",
-        help="'operator': use taps, capacitors and kvar first, and shed no load.",
-    ),
-]
-Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's last checkpoint.")]
-
-
-def _folder(out: Path | None, scenario: str) -> Path:
-    return out or Path("out") / Path(scenario).stem
-
-
-def _overrides(
-    assignments: list[str] | None, controls: str | None, preset: str | None
-) -> dict[str, Any]:
-    from voltfed_runner.scenario.loading import parse_overrides
-
-    flags = {"feeder.controls": controls, "preset": preset}
-    return parse_overrides(assignments or []) | {key: flag for key, flag in flags.items() if flag}
 
 
 def _show_version(wanted: bool) -> None:
@@ -108,12 +74,12 @@ def run(
     """Run a scenario, and write its results and report."""
     from voltfed_runner.progress import ProgressLine
 
-    folder, line = _folder(out, scenario), ProgressLine()
+    folder, line = folder_of(out, scenario), ProgressLine()
     with line.ticking():
         from voltfed_runner import api
 
-        overrides = _overrides(assignments, controls, preset)
-        mode = {"in_process": in_process, "resume": resume}
+        overrides = overrides_of(assignments, controls, preset)
+        mode: dict[str, Any] = {"in_process": in_process, "resume": resume}
         system = api.prepare(scenario, folder, overrides, force=force, say=line.doing, **mode)
     for note in [*system.notes, *([] if in_process else _other_hosts(system, folder))]:
         typer.echo(note)
@@ -173,11 +139,11 @@ def build(
     """Write runner.json and each federate's config, for `helics run`."""
     from voltfed_runner.progress import ProgressLine
 
-    folder, line = _folder(out, scenario), ProgressLine()
+    folder, line = folder_of(out, scenario), ProgressLine()
     with line.ticking():
         from voltfed_runner import api
 
-        overrides = _overrides(assignments, controls, preset)
+        overrides = overrides_of(assignments, controls, preset)
         system = api.prepare(
             scenario, folder, overrides, force=force, resume=resume, say=line.doing
         )
@@ -221,7 +187,9 @@ def inspect(
     from voltfed_runner.inspection import inspect_scenario
     from voltfed_runner.scenario.loading import load_scenario
 
-    typer.echo(inspect_scenario(load_scenario(scenario, _overrides(assignments, controls, preset))))
+    typer.echo(
+        inspect_scenario(load_scenario(scenario, overrides_of(assignments, controls, preset)))
+    )
 
 
 @app.command()
@@ -263,6 +231,10 @@ def compare(
     from voltfed_runner.results.compare import compare_text
 
     typer.echo(compare_text(folders))
+
+
+for study in (studies.sweep,):
+    app.command()(study)
 
 
 @app.command()

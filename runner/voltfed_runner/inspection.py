@@ -8,8 +8,8 @@ from voltfed.errors import InputError
 from voltfed.network.monitors import DEAD_PU
 from voltfed.opendss.diagnosis import fault_in_model
 from voltfed.problem.limits.voltage import OUTSIDE_PU
+from voltfed_runner.assembly import Study
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import Study
 
 
 def survey(scenario: Scenario) -> Study:

@@ -94,6 +94,11 @@ class ProgressLine:
     def doing(self, text: str) -> None:
         self._text = text
 
+    def count(self, done: int, total: int) -> None:
+        """Of a study's points, buses or steps."""
+        self._bar.update(self._task, completed=done, total=total)
+        self.doing(f"{done:,} of {total:,} done")
+
     def waiting(self, text: str) -> None:
         if self._is_due():
             self._show(text)

@@ -32,12 +32,12 @@ from voltfed.problem import Affine, Bounds
 from voltfed.problem.limits.voltage import Voltage
 from voltfed.protocol.party import Party
 from voltfed.transport.in_process import run_in_process
+from voltfed_runner.assembly.problem import ProblemMaker
+from voltfed_runner.assembly.problems import Problems
+from voltfed_runner.assembly.study import Study
+from voltfed_runner.assembly.system import System
 from voltfed_runner.scenario.limits import Rating
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
-from voltfed_runner.study.assembly import Study
-from voltfed_runner.study.problem import ProblemMaker
-from voltfed_runner.study.problems import Problems
-from voltfed_runner.study.system import System
 
 MOST_ENTRIES = 250_000_000
 """Of the frame: 2 GB, which holds all voltages by all nodes of the IEEE 8500-node feeder."""

@@ -131,7 +131,7 @@ def test_a_region_may_not_cut_a_loop(model, tmp_path):
 
 
 def test_too_many_nodes(model, tmp_path, monkeypatch):
-    monkeypatch.setattr("voltfed_runner.study.model.MOST_NODES", 11)
+    monkeypatch.setattr("voltfed_runner.assembly.model.MOST_NODES", 11)
     assert "12 nodes, more than the limit of 11" in run_here(model(PLAIN), tmp_path / "out").err
 
 

@@ -6,7 +6,7 @@ import pytest
 from voltfed.errors import InputError, RunError
 from voltfed.plant.forecasts import Noisy
 from voltfed_runner import load_scenario, run
-from voltfed_runner.study import Study
+from voltfed_runner.assembly import Study
 
 SHAPE = np.array([0.5, 0.6, 1.0, 0.8, 0.4, 0.7, 0.9, 0.3])
 PRICES = [1.0, 2, 3, 4, 5, 6, 7, 8]

@@ -6,9 +6,9 @@ import pytest
 from voltfed.errors import InputError
 from voltfed.plant.vehicles import Session, Vehicle, Vehicles
 from voltfed_runner import load_scenario, run
+from voltfed_runner.assembly import Study
 from voltfed_runner.profiles.sessions import read_sessions
 from voltfed_runner.scenario.vehicles import Vehicles as Table
-from voltfed_runner.study import Study
 
 H = 3600.0
 CAR = {"bus": "611", "arrival": "0:30", "departure": "4h", "kwh": 20, "kw": 7}

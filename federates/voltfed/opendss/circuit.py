@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from voltfed.arrays import Bools, Checkpoint, Complexes, Ints
 from voltfed.errors import InputError
 from voltfed.network.curves import curve_table
+from voltfed.network.monitors import Monitors, find_monitors
 from voltfed.network.tree import in_tree_order
 from voltfed.opendss import controls, edits
 from voltfed.opendss.clock import Clock
@@ -37,13 +39,14 @@ class Circuit:
         switches: Sequence[str] = (),
         step_s: float = 0.0,
         regulators: Sequence[Regulator] | None = None,
+        start_s: float = 0.0,
     ) -> None:
         self.dss = dss
         self.notices = [f"{text}." for text in transformers_without_impedance(dss)[:1]]
         """What is read otherwise than the model has it."""
         edits.disable(dss, "monitor", "energymeter", "sensor")
         pinned = dss.Solution.ControlMode() < 0
-        self.clock = Clock(dss, mode, step_s)
+        self.clock = Clock(dss, mode, step_s, start_s)
         if pinned and dss.Solution.ControlMode() >= 0:
             self.notices.append(
                 "ControlMode=off: the duty mode of OpenDSS times its controls regardless; "
@@ -86,6 +89,31 @@ class Circuit:
         self._governed: dict[str, list[str]] = {}
         self._follows_clock = self._has_memory = False
         self._survey_controls()
+        self._offline: set[int] = set()
+        self._is_plain = not self._governed and not self.solver.by_admittance
+        self.texts: dict[object, str] = {}
+        """Kept for `solution_text`."""
+
+    @cached_property
+    def monitors(self) -> Monitors:
+        """Every voltage that can have a limit."""
+        return find_monitors(self.feeder, self.feeder.no_load_pu)
+
+    def rewind(self) -> bool:
+        """Put everything back as it was read. False, with nothing done, where the engine may
+        remember something of the run that cannot be undone."""
+        is_plain = self._is_plain and not self._governed
+        if not (is_plain and self.elements.can_rewind and self.switchgear.can_rewind):
+            return False
+        if self._offline:
+            self.connect(sorted(self._offline), True)
+        self.elements.rewind()
+        self.solver.free_controls()
+        self.switchgear.rewind()
+        self.clock.rewind()
+        self.solver.start_from(np.zeros(len(self.feeder.base_v), complex))
+        self._survey_controls()
+        return True
 
     def _survey_controls(self) -> None:
         self._governed = controls.governed(self.dss)
@@ -166,6 +194,7 @@ class Circuit:
     def connect(self, elements: Sequence[int], online: bool) -> None:
         for k in elements:
             edits.activate(self.dss, self.names[k]).Enabled(online)
+        self._offline = self._offline - {*elements} if online else self._offline | {*elements}
         self.solver.start_from(self.solver.voltages_pu(), renumber=True)
 
     @contextmanager

@@ -17,10 +17,11 @@ from voltfed.opendss import edits
 
 
 class Clock:
-    """`mode` is daily, yearly or duty; None for a snapshot, in which time stands still."""
+    """`mode` is daily, yearly or duty; None for a snapshot, in which time stands still. Step 0
+    begins at `start_s` in the shapes."""
 
-    def __init__(self, dss: Any, mode: str | None, step_s: float) -> None:
-        self._dss, self.mode, self.step_s = dss, mode, step_s
+    def __init__(self, dss: Any, mode: str | None, step_s: float, start_s: float = 0.0) -> None:
+        self._dss, self.mode, self.step_s, self._start_s = dss, mode, step_s, start_s
         self._step = 0
         if mode:
             dss.Text.Command(f"set mode={mode} number=1")
@@ -28,7 +29,7 @@ class Clock:
             self._set(step_s)
 
     def _set(self, time_s: float) -> None:
-        hour, seconds = divmod(time_s, 3600)
+        hour, seconds = divmod(self._start_s + time_s, 3600)
         self.restore(np.array([self._step, hour, seconds]))
 
     def begin(self, step: int) -> None:
@@ -36,6 +37,11 @@ class Clock:
         if self.mode and step != self._step:
             self._step = step
             self._set((step + 1) * self.step_s)
+
+    def rewind(self) -> None:
+        self._step = 0
+        if self.mode:
+            self._set(self.step_s)
 
     def read_level_and_price(self) -> None:
         """Only Solve reads them, so run one that takes no time and stops after an iteration.

@@ -14,6 +14,7 @@ from opendssdirect.enums import ControlModes
 from voltfed.errors import InputError
 from voltfed.opendss.aborts import named_on_abort
 from voltfed.opendss.edits import working_controls
+from voltfed.opendss.engines import give_back, new_engine
 from voltfed.opendss.paths import ModelPaths
 from voltfed.opendss.script import Script
 from voltfed.text import check_file
@@ -66,6 +67,7 @@ def open_model(master: Path, commands: Sequence[str] = (), solves: bool = False)
             dss.Text.Command("get basefrequency")
             base_hz = float(dss.Text.Result())
             meant_hz = source_hz if base_hz == _DEFAULT_HZ else base_hz
+            give_back(dss)
             model, _ = _run(paths, commands, scratch, meant_hz, solves)
             model.dss.Solution.Frequency(model.dss.Vsources.Frequency())
     return model
@@ -75,13 +77,14 @@ def _run(
     paths: ModelPaths, commands: Sequence[str], scratch: Path, base_hz: float, solves: bool
 ) -> tuple[Model, bool]:
     """The model with its first source active, and whether its solutions were run."""
-    dss = opendssdirect.NewContext()
+    dss = new_engine()
     dss.Basic.DataPath(str(scratch))
     dss.Text.Command(f"set defaultbasefrequency={base_hz}")
     script = Script(dss, paths, scratch, solves)
     with named_on_abort(lambda: script.reading):
         script.run_master()
         if script.skipped_controls and script.skipped_controls - working_controls(dss):
+            give_back(dss)
             return _run(paths, commands, scratch, base_hz, solves=True)
         for index, command in enumerate(commands):
             script.run_command(command, f"feeder.commands[{index}]")

@@ -5,6 +5,7 @@ over the lines that build the circuit, and puts a copy of each data file in a sc
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from difflib import get_close_matches
@@ -24,6 +25,9 @@ from voltfed.text import decode, read_bytes, read_text
 
 MAX_DEPTH = 64
 MAX_REDIRECTS = 100_000
+_MANY_REDIRECTS = 1_000
+"""From here on it is worth counting ahead, as to run them all would take many seconds."""
+_REDIRECT = re.compile(r"""^[ \t]*(?:redirect|compile)[ \t]+["'(\[]?([^\s"')\]]+)""", re.I | re.M)
 
 _Place = tuple[Path | str, int]
 
@@ -99,6 +103,9 @@ class Script:
             chain = " -> ".join(p.name for p in [*self._open[self._open.index(real) :], real])
             raise InputError(f"the files redirect to each other in a cycle: {chain}")
         self._redirects += 1
+        if self._redirects == _MANY_REDIRECTS:
+            is_endless = _least_redirects(self._paths.master, {}) > MAX_REDIRECTS
+            self._redirects += MAX_REDIRECTS * is_endless
         if len(self._open) >= MAX_DEPTH or self._redirects > MAX_REDIRECTS:
             raise InputError(
                 f"too many redirects; the limits are {MAX_REDIRECTS:,} in all and {MAX_DEPTH} deep"
@@ -383,3 +390,15 @@ def _solve_as_far_as_it_goes(dss: Any) -> None:
 def _where(place: _Place) -> str:
     source, line = place
     return f"{source}, line {line}" if isinstance(source, Path) or line > 1 else source
+
+
+def _least_redirects(path: Path, known: dict[Path, int], depth: int = 0) -> int:
+    """How many files a file leads to, counting each time, as far as its plain text shows."""
+    if (path := path.resolve()) not in known and depth < MAX_DEPTH and path.is_file():
+        known[path] = 0
+        names = Counter(_REDIRECT.findall(re.sub(r"(?s)/\*.*?\*/", "", read_text(path))))
+        known[path] = sum(
+            times * (1 + _least_redirects(path.parent / name, known, depth + 1))
+            for name, times in names.items()
+        )
+    return known.get(path, 0)

@@ -70,9 +70,15 @@ class Switchgear:
         self._regulators: list[Regulator] = []
         self._blocked: dict[str, tuple[float, float]] = {}
         self._operates: dict[str, str] = {}
+        self.can_rewind = True
+        """Its controls keep no state that the engine's Reset leaves."""
         by_control = {regulator.control: regulator for regulator in regulators}
         for name in edits.enabled_elements(dss, *edits.SWITCHING_CONTROLS):
             value = dss.Properties.Value
+            is_one_way = (
+                name.startswith("regcontrol.") and value("reversible") == value("cogen") == "No"
+            )
+            self.can_rewind &= is_one_way or name.startswith("capcontrol.")
             if name.startswith("regcontrol."):
                 self._regulators.append(by_control[name])
                 self._operates[name] = by_control[name].transformer
@@ -111,6 +117,20 @@ class Switchgear:
             self._positions[name], self._conductors[name] = self._position(name)
         for name, conductors in self._open.items():
             self._set_conductors(name, conductors)
+        self._as_read = self.state(), self.conductors()
+        self._first_seen = dict(self._positions), dict(self._conductors)
+
+    def rewind(self) -> None:
+        """As `watch` left it, with every control at work again."""
+        self._unblock()
+        for control in self._operates:
+            edits.activate(self._dss, control).Enabled(True)
+        self._regulators = [own for own in self.all_regulators if own.control in self._operates]
+        self._dss.CtrlQueue.ClearQueue()
+        self._dss.Text.Command("reset controls")
+        self.restore(*self._as_read)
+        self._positions, self._conductors = self._first_seen[0].copy(), self._first_seen[1].copy()
+        self.moved, self.tap_operations, self.capacitor_operations = {}, 0, 0
 
     def watch_too(self, branch: Branch) -> None:
         """One that has not moved since the feeder was read. `restore` does not need it watched."""

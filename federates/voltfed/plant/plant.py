@@ -114,8 +114,6 @@ class Plant:
         """(E, 2) what each element would inject at its rated voltage, with no set-point."""
         self._wanted = self.nominal
         """The same, if it were online."""
-        self._circuit_text: dict[bool, str] = {}
-        """By whether the devices are under control."""
         self.setpoints: Floats = self._deviation.copy()
         """(D, 2) what the devices are asked for."""
         self._read_back = ReadBack(circuit, devices)
@@ -418,10 +416,11 @@ class Plant:
         powers = self._solved.injections.copy()
         if self.controlled:
             powers[self.devices] = self._solved.delivered
-        if self.controlled not in self._circuit_text:
-            names = [self.circuit.names[k] for k in self.devices if self.controlled]
-            self._circuit_text[self.controlled] = circuit_text(self.circuit, names)
-        return Solution(self._circuit_text[self.controlled], settings_text(self.circuit), powers)
+        circuit, devices = self.circuit, self.devices[: None if self.controlled else 0]
+        if (key := (devices.tobytes(), self._elements.held.tobytes())) not in circuit.texts:
+            circuit.texts = dict(list(circuit.texts.items())[-1:])
+            circuit.texts[key] = circuit_text(circuit, [circuit.names[k] for k in devices])
+        return Solution(circuit.texts[key], settings_text(circuit), powers)
 
     def state(self) -> Checkpoint:
         return {

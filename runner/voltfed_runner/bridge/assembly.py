@@ -9,10 +9,10 @@ from voltfed.bridges.outside.gear import Gear
 from voltfed.bridges.outside.grid import Bridge
 from voltfed.bridges.outside.history import History
 from voltfed.parties.records import Observer
+from voltfed_runner.assembly import Study
 from voltfed_runner.bridge.presets import preset_of
 from voltfed_runner.bridge.wiring import wiring_of
 from voltfed_runner.results.files import write_text, writing
-from voltfed_runner.study import Study
 
 READINGS = "readings.csv"
 

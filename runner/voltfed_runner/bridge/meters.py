@@ -11,9 +11,9 @@ from voltfed.errors import InputError
 from voltfed.estimation.inputs import FlowMeters
 from voltfed.network.feeder import GROUND
 from voltfed.opendss import edits
+from voltfed_runner.assembly import Study
 from voltfed_runner.bridge.targets import Catalogue, Target
 from voltfed_runner.scenario.bridge import Measurement
-from voltfed_runner.study import Study
 
 
 class MeterList:

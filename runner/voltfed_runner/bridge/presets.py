@@ -16,8 +16,8 @@ from voltfed.errors import InputError
 from voltfed.names import matching
 from voltfed.network.monitors import ENERGISED_PU
 from voltfed.transport.helics.network import TCP_MESSAGE_BYTES
+from voltfed_runner.assembly import Study
 from voltfed_runner.scenario.bridge import Command, Measurement
-from voltfed_runner.study import Study
 
 Files = Callable[[Study, Wiring, str, Path], dict[str, str]]
 """From the federation's prefix and the folder, to the text of each file by name."""

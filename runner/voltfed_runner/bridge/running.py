@@ -8,8 +8,8 @@ from voltfed.bridges.signals.coupling import Coupling
 from voltfed.bridges.signals.helics_extension import SignalExtension
 from voltfed.parties.records import Observer
 from voltfed.transport.helics.federate import Extension, Federate
+from voltfed_runner.assembly import Study
 from voltfed_runner.bridge.assembly import bridge_of
-from voltfed_runner.study import Study
 
 
 def run_grid_party(federate: Federate, study: Study, observer: Observer, out: Path) -> None:

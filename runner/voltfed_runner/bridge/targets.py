@@ -10,7 +10,7 @@ from voltfed.names import matching, suggestion
 from voltfed.network.feeder import GROUND
 from voltfed.network.monitors import ENERGISED_PU
 from voltfed.opendss.circuit import Circuit
-from voltfed_runner.study.problems import Problems
+from voltfed_runner.assembly.problems import Problems
 
 UNUSED = -1
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")

@@ -10,13 +10,13 @@ from voltfed.bridges.signals.signal import KVAR, KW, VOLTS, Signal
 from voltfed.errors import InputError
 from voltfed.network.feeder import GROUND
 from voltfed.units import NS_PER_S
+from voltfed_runner.assembly import Study
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.bridge.meters import MeterList
 from voltfed_runner.bridge.presets import Preset, preset_of
 from voltfed_runner.bridge.targets import UNUSED, Catalogue, Target, fill, placeholders
 from voltfed_runner.scenario.bridge import Bridge, Channel, Command, Measurement
 from voltfed_runner.scenario.control import Meters
-from voltfed_runner.study import Study
-from voltfed_runner.study.problems import Problems
 
 MAX_GAP_PERIODS, MAX_GAP_S = 4, 900.0
 """The default wait. It lets a grid be far slower than a snapshot's period of a second."""

@@ -52,7 +52,7 @@ def explain(
 class _Explainer:
     def __init__(self, scenario: Scenario, info: RunInfo, results: Results, steps: Columns) -> None:
         self._scenario, self._info, self._results, self._steps = scenario, info, results, steps
-        self.trials = Trials(scenario, info)
+        self.trials = Trials(scenario, info, results.status == "infeasible")
 
     def _at(self, *steps: int) -> str:
         times = " and ".join(elapsed(self._steps["time_s"][step]) for step in steps)

@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from voltfed.arrays import Checkpoint
 from voltfed.errors import VoltfedError
 from voltfed.names import matching
-from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
-from voltfed.parties.roles import controller_for
-from voltfed.transport.in_process import run_in_process
+from voltfed.parties.records import RunInfo, StepRecord
+from voltfed_runner.assembly import Study
+from voltfed_runner.assembly.one_step import IDEAL, run_step
+from voltfed_runner.assembly.shelf import Shelf
 from voltfed_runner.results.totals import TOLERANCE_PU
 from voltfed_runner.scenario.loading import load_scenario
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import Study
 
 MOST_RUNS = 10
 NODE_BUDGET = 3000
 """By default, the runs times the feeder's nodes stay below this: about two seconds in all."""
+CURE_RUNS, CURE_BUDGET = 3, 30_000
+"""An infeasible run gets at least this many, as long as they stay within this larger budget."""
 PLAN_COST = 5
 """A load step that plans ahead counts as this many."""
 
@@ -40,8 +41,8 @@ def shed_kw(info: RunInfo, record: StepRecord) -> float:
 class Trials:
     """A bounded number of runs. To be quick, they have one controller and ideal meters."""
 
-    def __init__(self, scenario: Scenario, info: RunInfo) -> None:
-        self._scenario, self._info = scenario, info
+    def __init__(self, scenario: Scenario, info: RunInfo, is_infeasible: bool = False) -> None:
+        self._scenario, self._info, self._shelf = scenario, info, Shelf()
         self._done: dict[str, StepRecord | None] = {}
         self._is_alone = not (
             scenario.signals or scenario.bridge or info.under_hub or scenario.federation.shared
@@ -49,7 +50,10 @@ class Trials:
         self.possible = self._is_alone and scenario.control.method == "newton"
         size = len(info.nodes) * (PLAN_COST if scenario.control.horizon else 1)
         left = scenario.output.explain_runs
-        self._left = min(NODE_BUDGET // max(size, 1), MOST_RUNS) if left is None else left
+        least = min(CURE_BUDGET // max(size, 1), CURE_RUNS) * is_infeasible
+        self._left = (
+            min(max(NODE_BUDGET // max(size, 1), least), MOST_RUNS) if left is None else left
+        )
         self.ran_out = False
 
     def run(self, overrides: Overrides, step: int) -> StepRecord | None:
@@ -73,18 +77,12 @@ class Trials:
         return all(r is not None and r.status == "converged" and meets_limits(r) for r in records)
 
     def _run(self, overrides: Overrides, step: int) -> StepRecord | None:
-        observer = _LastStep()
         try:
-            ideal: dict[str, Any] = {"links": {}, "meters": {}, "federation": {}}
-            ideal |= {"control.iterations": None, "control.model": None, "output.solution": False}
-            scenario = load_scenario(self._scenario, {**ideal, **overrides})
+            scenario = load_scenario(self._scenario, {**IDEAL, **overrides})
             alone = {"regions": {"count": 0}, "devices": self._without_regions(scenario)}
-            study = Study(load_scenario(scenario, alone))
-            grid = study.grid(observer, step if self._scenario.time else None)
-            run_in_process([grid, *map(controller_for, study.controllers)])
+            return run_step(Study(load_scenario(scenario, alone), shelf=self._shelf), step)
         except VoltfedError:
             return None
-        return observer.record
 
     def _without_regions(self, scenario: Scenario) -> list[dict[str, Any]] | None:
         """The devices' tables, with a table for each device in place of ``in_regions_only``."""
@@ -98,20 +96,3 @@ class Trials:
             names = (inside[k] for k in matching(table.match, inside))
             tables += [keys | {"match": n} for n in names] if table.in_regions_only else [keys]
         return tables
-
-
-class _LastStep:
-    record: StepRecord | None = None
-
-    def step(self, record: StepRecord) -> None:
-        self.record = record
-
-    def start(self, info: RunInfo) -> None: ...
-
-    def round(self, record: RoundRecord) -> None: ...
-
-    def checkpoint(self, state: Checkpoint) -> None: ...
-
-    def finish(self, status: str) -> None: ...
-
-    def fail(self, message: str) -> None: ...

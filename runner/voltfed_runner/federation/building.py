@@ -37,6 +37,7 @@ from voltfed.process.config import (
 from voltfed.protocol.topics import GRID, HUB
 from voltfed.transport.helics.messages import describe, endpoint_name
 from voltfed.transport.helics.network import DEFAULT_PORTS, Network, Placement
+from voltfed_runner.assembly.system import Member
 from voltfed_runner.bridge.assembly import write_preset_files
 from voltfed_runner.federation import STARTERS
 from voltfed_runner.federation.commands import extra_entry, own_entry
@@ -45,7 +46,6 @@ from voltfed_runner.federation.layout import Layout, Seat
 from voltfed_runner.federation.ports import free_block
 from voltfed_runner.results.files import write_json, write_text, writing
 from voltfed_runner.scenario.federation import ExtraFederate, Federation
-from voltfed_runner.study.system import Member
 
 _ROLES: dict[str, Literal["grid", "hub"]] = {GRID: "grid", HUB: "hub"}
 _SPARE_PORTS = 8

@@ -8,13 +8,13 @@ from voltfed.parties.records import RoundRecord
 from voltfed.process.running import Process
 from voltfed.protocol.topics import ITERATIONS
 from voltfed.transport.helics.watchdog import Watchdog
+from voltfed_runner.assembly import Study
 from voltfed_runner.bridge.running import run_grid_party
 from voltfed_runner.federation.inputs import read_inputs
 from voltfed_runner.recording import Recorder
 from voltfed_runner.results.checkpoint import load_checkpoint
 from voltfed_runner.results.folder import require_no_result
 from voltfed_runner.results.totals import extremes
-from voltfed_runner.study import Study
 
 _PROGRESS_INTERVAL_S = 0.1
 

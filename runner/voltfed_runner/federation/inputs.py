@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from voltfed.errors import InputError
+from voltfed_runner.assembly import Study
 from voltfed_runner.results.files import write_json
 from voltfed_runner.results.folder import read_scenario
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.paths import input_files, with_paths
-from voltfed_runner.study import Study
 
 _SCENARIO = "scenario.json"
 

@@ -20,6 +20,7 @@ from voltfed.process import config as files
 from voltfed.process.config import MONITOR, Entry
 from voltfed.process.running import OWN_STARTERS, Starter, run_process
 from voltfed.process.status import identity
+from voltfed_runner.assembly import Study
 from voltfed_runner.federation.forking import Fork, can_fork
 from voltfed_runner.federation.supervision import (
     SALVAGE_S,
@@ -31,7 +32,6 @@ from voltfed_runner.federation.supervision import (
     wait_until,
 )
 from voltfed_runner.results.files import writing
-from voltfed_runner.study import Study
 
 OnProgress = Callable[[int, int, float, float, float], None]
 """Takes the round, the load step, the lowest and highest voltage in pu, and the cost."""

@@ -10,8 +10,8 @@ from voltfed.names import matching
 from voltfed.process.config import BROKER, MONITOR, on_host
 from voltfed.protocol.topics import CC, GRID, HUB
 from voltfed.transport.helics.network import LISTENER
-from voltfed_runner.study.signals import check_keys
-from voltfed_runner.study.system import Member, System, require_unique
+from voltfed_runner.assembly.signals import check_keys
+from voltfed_runner.assembly.system import Member, System, require_unique
 
 _OVERHEAD_NODES = 200
 """A controller's calls and messages cost about as much as the arithmetic of so many nodes."""

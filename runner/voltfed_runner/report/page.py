@@ -1,6 +1,7 @@
 """The report's page: its first lines as plain HTML, and the rest as data that its scripts show."""
 
 import json
+from collections.abc import Sequence
 from html import escape
 from importlib import resources
 from pathlib import Path
@@ -30,20 +31,31 @@ def write_report(out: Path | str, *, summary: dict[str, Any] | None = None) -> P
     """
     out = Path(out)
     results = Results(out, summary or folder.read_summary(out))
-    summary, own = results.summary, resources.files("voltfed_runner.report")
+    summary = results.summary
+    body = Template(_own("run.html")).substitute(
+        first="\n".join([_verdict(summary), _figures(summary)]), last=_inputs(results)
+    )
+    title = f"voltfed: {summary.get('feeder', 'run')}, {results.status}"
+    return write_page(out, title, body, _data(results), _SCRIPTS)
+
+
+def write_page(out: Path, title: str, body: str, data: Any, scripts: Sequence[str]) -> Path:
+    """One file, with its `body` in HTML, the `data` for its `scripts`, and Plotly."""
     plotly = resources.files("plotly").joinpath("package_data/plotly.min.js")
-    data = json.dumps(_data(results), default=_listed, separators=(",", ":"))
-    page = Template(own.joinpath("page.html").read_text("utf-8")).substitute(
-        title=escape(f"voltfed: {summary.get('feeder', 'run')}, {results.status}"),
-        css=own.joinpath("page.css").read_text("utf-8"),
-        first="\n".join([_verdict(summary), _figures(summary)]),
-        last=_inputs(results),
-        data=deflated(data.encode()),
+    page = Template(_own("page.html")).substitute(
+        title=escape(title),
+        css=_own("page.css"),
+        body=body,
+        data=deflated(json.dumps(data, default=_listed, separators=(",", ":")).encode()),
         plotly=plotly.read_text("utf-8"),
-        scripts="\n".join(own.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
+        scripts="\n".join(map(_own, scripts)),
     )
     write_text(out / folder.REPORT, page)
     return out / folder.REPORT
+
+
+def _own(name: str) -> str:
+    return resources.files("voltfed_runner.report").joinpath(name).read_text("utf-8")
 
 
 def _listed(values: np.ndarray | np.generic) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Bools, Complexes
-from voltfed_runner.study import Study
+from voltfed_runner.assembly import Study
 
 BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))
 GAMMA = np.outer(BALANCED, BALANCED.conj())

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from voltfed.arrays import Complexes, Floats
 from voltfed.errors import InputError
 from voltfed.network.feeder import GROUND
-from voltfed_runner.study import Study
+from voltfed_runner.assembly import Study
 
 
 def wye_incidence(study: Study) -> sparse.csr_array:

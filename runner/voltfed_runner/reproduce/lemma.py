@@ -6,12 +6,12 @@ import numpy as np
 
 from voltfed.arrays import Complexes, Floats
 from voltfed.network.radial import feeding_admittance
+from voltfed_runner.assembly import Study
 from voltfed_runner.reproduce import style
 from voltfed_runner.reproduce.branch_flow import GAMMA, BranchFlow
 from voltfed_runner.reproduce.dense import LosslessModel
 from voltfed_runner.reproduce.runs import Runs, replay
 from voltfed_runner.reproduce.section import Section, Table, agreement
-from voltfed_runner.study import Study
 
 _ROUNDING = 1e-9
 

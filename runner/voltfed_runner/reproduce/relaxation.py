@@ -15,10 +15,10 @@ from scipy import sparse
 from voltfed.arrays import Complexes, Floats
 from voltfed.errors import RunError
 from voltfed.problem.limits.voltage import OUTSIDE_PU
+from voltfed_runner.assembly import Study
 from voltfed_runner.reproduce.branch_flow import BranchFlow
 from voltfed_runner.reproduce.dense import wye_incidence
 from voltfed_runner.reproduce.runs import replay
-from voltfed_runner.study import Study
 
 BASE_KVA = 1e3
 SWITCH_PU = 1e-4

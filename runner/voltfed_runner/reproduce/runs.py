@@ -15,9 +15,9 @@ from voltfed.parties.roles import controller_for
 from voltfed.problem.limits.voltage import OUTSIDE_PU
 from voltfed.protocol.party import Packet, Party
 from voltfed.transport.in_process import run_in_process
+from voltfed_runner.assembly import Study
 from voltfed_runner.feeders.bundled import bundled_scenarios
 from voltfed_runner.scenario.loading import load_scenario
-from voltfed_runner.study import Study
 
 LIMITS_PU = (0.95, 1.05)
 GRADIENTS = ("linear", "improved", "exact")

@@ -9,10 +9,10 @@ from voltfed.control.measurement import Conditions, Measurement
 from voltfed.control.settings import Settings
 from voltfed.network.area import split
 from voltfed.network.radial import feeding_admittance
+from voltfed_runner.assembly import Study
 from voltfed_runner.reproduce import style
 from voltfed_runner.reproduce.runs import GRADIENTS, IEEE123, LIMITS_PU, Runs, replay
 from voltfed_runner.reproduce.section import Section, Table, agreement
-from voltfed_runner.study import Study
 
 _SAMPLES = 30
 _EARLY_ROUNDS = 200

@@ -54,15 +54,19 @@ def compare(folders: Iterable[Path | str]) -> "DataFrame":
     A time series has energies and a snapshot has powers. A figure that a run lacks is missing
     (NA), and one that no run has is left out.
     """
-    import pandas as pd
-
     paths = [Path(out) for out in ([folders] if isinstance(folders, str | Path) else folders)]
     if not paths:
         raise InputError("nothing to compare: name at least one result folder")
-    runs = [_figures(read_summary(path)) for path in paths]
     names = [Path(os.path.abspath(path)).name for path in paths]
     if len(set(names)) < len(names):
         names = [str(path) for path in paths]
+    return table_of([figures_of(read_summary(path)) for path in paths], names)
+
+
+def table_of(runs: list[dict[str, Any]], names: list[str]) -> "DataFrame":
+    """From the `figures_of` each run."""
+    import pandas as pd
+
     columns: dict[str, Any] = {}
     terms = dict.fromkeys(key for run in runs for key in run if key.startswith("bill_"))
     for figure in (*_FIGURES[:-1], *terms, _FIGURES[-1]):
@@ -92,7 +96,7 @@ def compare_text(folders: Iterable[Path | str]) -> str:
     return printable(table.to_string(col_space=12))
 
 
-def _figures(summary: dict[str, Any]) -> dict[str, Any]:
+def figures_of(summary: dict[str, Any]) -> dict[str, Any]:
     figures = summary | summary.get("snapshot", {}) | summary.get("totals", {})
     figures |= summary.get("vehicles", {})
     loading = summary.get("loading", {})
@@ -102,4 +106,5 @@ def _figures(summary: dict[str, Any]) -> dict[str, Any]:
         figures["limits_outside"] = None
     bill = dict(summary.get("bill", {})) if summary.get("priced") else {}
     figures["bill"] = bill.pop("total", None)
-    return figures | {f"bill_{term}": amount for term, amount in bill.items()}
+    kept = {figure: figures.get(figure) for figure in _FIGURES}
+    return kept | {f"bill_{term}": amount for term, amount in bill.items()}

@@ -18,6 +18,8 @@ class Time(Section):
     """Load step k starts at k * step, and has what OpenDSS's (k+1)-th solve would."""
     shapes: Literal["daily", "yearly", "duty"] = "yearly"
     """Which of the model's shapes to follow. An element without that one follows its daily."""
+    start: Seconds = 0.0
+    """Where in those shapes the run begins. Every other time still counts from the run's start."""
 
     @property
     def steps(self) -> int:

@@ -17,10 +17,10 @@ from federation_support import (
 )
 from voltfed.errors import InputError, RunError
 from voltfed_runner import api, load_scenario
+from voltfed_runner.assembly.system import System
 from voltfed_runner.federation import layout
 from voltfed_runner.federation.ports import free_block
 from voltfed_runner.results.folder import read_summary
-from voltfed_runner.study.system import System
 
 LOSSY = {"links.faults": [{"match": "*", "loss": 0.05}], "control.max_rounds": 12}
 

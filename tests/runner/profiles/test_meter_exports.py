@@ -26,9 +26,9 @@ from meter_support import (
     shuffled,
 )
 from voltfed.errors import InputError
+from voltfed_runner.assembly.profiles import profile_notes
 from voltfed_runner.profiles import delimited, read_profile, read_series, workbook
 from voltfed_runner.scenario.profiles import Profile, SeriesFile
-from voltfed_runner.study.profiles import profile_notes
 
 
 @pytest.fixture

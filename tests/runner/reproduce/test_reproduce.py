@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from voltfed.errors import InputError
+from voltfed_runner.assembly import Study
 from voltfed_runner.reproduce.dense import DenseLinearControl
 from voltfed_runner.reproduce.lemma import voltage_errors
 from voltfed_runner.reproduce.runs import IEEE123, Run, Runs, replay
@@ -11,7 +12,6 @@ from voltfed_runner.reproduce.sdp import ieee37_as_wye
 from voltfed_runner.reproduce.theorem import Jacobians, contraction_rate, least_rho
 from voltfed_runner.reproduce.timing import timing
 from voltfed_runner.scenario.loading import load_scenario
-from voltfed_runner.study import Study
 
 
 def small_feeder(folder, mutual, scale, **control):

@@ -62,6 +62,8 @@ class Group:
     """
 
     CLASS: ClassVar[str]
+    can_rewind = False
+    """`rewind` would undo all that has been done to them."""
 
     def __init__(self, dss: Any, names: Sequence[str], elements: Ints) -> None:
         self._dss, self.elements = dss, elements
@@ -142,6 +144,10 @@ class Group:
 
     def take_over(self, which: Bools) -> None:
         self.taken = self.taken | which
+
+    def rewind(self) -> None:
+        self.release(self.every)
+        self.taken = ~self.every
 
     def overruled(self, which: Bools) -> dict[str, Bools]:
         """For each property that set-points override, those in `which` that have it."""

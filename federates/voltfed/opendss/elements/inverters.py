@@ -86,6 +86,7 @@ class PVSystems(Inverters):
         self._may_lose_kvar = (self.get("VarFollowInverter") > 0) | (self.get("pctPMinNoVars") > 0)
         self.remembers = bool((self.get("pctCutIn") != self.get("pctCutOut")).any())
         """Whether an inverter can be either on or off in the same sun."""
+        self.can_rewind = not (self.remembers or self.get("ControlMode").any())
 
     def rate(self, ratings: Ratings) -> None:
         super().rate(ratings)
@@ -105,6 +106,7 @@ class PVSystems(Inverters):
         """
         given, has_kvar = ~np.isnan(panel).T
         sun = np.where(given, panel[:, 0] / np.maximum(self._pmpp_kw, 1e-12), self._own_sun) * scale
+        self.can_rewind &= not (given.any() or has_kvar.any())
         if (fresh := given & ~self._unshaped).any():
             flat = edits.flat_shape(self._dss)
             self.edit(fresh, Irradiance=sun, Daily=flat, Yearly=flat, Duty=flat)
@@ -120,6 +122,11 @@ class PVSystems(Inverters):
 
     def release(self, which: Bools) -> None:
         self._put_back(which & self.commanded, pctPmpp=self._percent)
+
+    def rewind(self) -> None:
+        super().rewind()
+        self.edit(self._sun != self._own_sun, Irradiance=self._own_sun)
+        self._sun = self._own_sun
 
     def command(self, which: Bools, power: Floats) -> None:
         self._forget_kvar(which)

@@ -15,6 +15,7 @@ _CONSTANT_POWER, _FIXED_KVAR, _FIXED_REACTANCE = 1, 6, 7
 
 class Loads(Group):
     CLASS = "Load"
+    can_rewind = True
 
     def __init__(self, dss: Any, names: Sequence[str], elements: Ints) -> None:
         super().__init__(dss, names, elements)
@@ -23,6 +24,7 @@ class Loads(Group):
         self._fixed_kvar = np.isin(self.get("Model"), (_FIXED_KVAR, _FIXED_REACTANCE))
         self.shaped = self.has("Daily", "Yearly", "Duty") & (self._status != _FIXED)
         self._keeps_pf, self._examined = ~self.every, ~self.shaped
+        self._held, self._laws = ~self.every, dict[str, Any]()
         self.growth: Floats = np.ones((len(elements), 2))
         """What the year multiplies a load's kW and kvar by, whatever its status."""
 
@@ -61,7 +63,11 @@ class Loads(Group):
 
     def hold(self, which: Bools, working_pu: Floats) -> None:
         """Make loads constant power over a wide band around their `working_pu` (n,) voltages."""
-        band = edits.CONSTANT_POWER
+        band, self._held = edits.CONSTANT_POWER, self._held | which
+        self._laws = self._laws or {
+            "Model": self.get("Model").astype(np.int32),
+            **{key: self.get(key) for key in ("VMinpu", "VLowpu", "VMaxpu")},
+        }
         self.edit(
             which,
             Model=np.where(self._fixed_kvar, _FIXED_KVAR, _CONSTANT_POWER).astype(np.int32),
@@ -69,6 +75,11 @@ class Loads(Group):
             VLowpu=band["vlowpu"] * working_pu,
             VMaxpu=band["vmaxpu"] * working_pu,
         )
+
+    def rewind(self) -> None:
+        super().rewind()
+        self.edit(self._held, **self._laws)
+        self._held = ~self.every
 
     def overruled(self, which: Bools) -> dict[str, Bools]:
         return {"CVRcurve": which & self.has("CVRCurve")}

@@ -61,6 +61,19 @@ class Elements:
         self.keep_energy = self.burn_fuel or bool(self._storage)
         self.remember = bool(self._pv and self._pv.remembers)
         self._cvr_curves = bool(loads and loads.has("CVRCurve").any())
+        self._as_read = self._own.copy(), self._law_at_rated.copy()
+
+    @property
+    def can_rewind(self) -> bool:
+        return all(group.can_rewind for group in self._groups)
+
+    def rewind(self) -> None:
+        """Undo every command, and give the devices back to the model."""
+        for group in self._groups:
+            group.rewind()
+        self._own, self._law_at_rated = (part.copy() for part in self._as_read)
+        self._set[:], self.left_alone, self._asked_once = np.nan, True, False
+        self.held[:] = self._keep_law[:] = self._legs.keeps_law[:] = False
 
     def _group(self, kind: type[_AnyGroup], *classes: str) -> _AnyGroup | None:
         elements = np.flatnonzero(np.isin(self.kinds, classes))

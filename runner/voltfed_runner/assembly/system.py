@@ -14,6 +14,10 @@ from voltfed.parties.roles import controller_for
 from voltfed.process.config import FOLDER
 from voltfed.protocol.party import Topic
 from voltfed.protocol.topics import HUB
+from voltfed_runner.assembly.inputs import require_unchanged
+from voltfed_runner.assembly.sharing import hub_spec, require_in_step
+from voltfed_runner.assembly.shelf import Shelf
+from voltfed_runner.assembly.study import Study
 from voltfed_runner.results.checkpoint import (
     START_OVER,
     has_finished,
@@ -24,9 +28,6 @@ from voltfed_runner.results.files import read_json
 from voltfed_runner.results.folder import PARQUET, SCENARIO
 from voltfed_runner.scenario.loading import load_scenario
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.assembly import Study
-from voltfed_runner.study.inputs import require_unchanged
-from voltfed_runner.study.sharing import hub_spec, require_in_step
 
 _OF_THE_MAIN_FEEDER = {"federates", "feeders"}
 """The keys of ``[federation]`` that are not handed on to the other feeders."""
@@ -68,7 +69,8 @@ class System:
     """Reads and checks every feeder, or raises InputError.
 
     With `resume_from`, an output folder, each feeder goes on from its checkpoint there, and those
-    that have finished are left out. `say` hears of each feeder before it is read.
+    that have finished are left out. `say` hears of each feeder before it is read. The main feeder
+    is taken from `shelf`.
     """
 
     def __init__(
@@ -76,8 +78,9 @@ class System:
         scenario: Scenario,
         resume_from: Path | None = None,
         say: Callable[[str], None] = lambda _: None,
+        shelf: Shelf | None = None,
     ) -> None:
-        self.scenario = scenario
+        self.scenario, self._shelf = scenario, shelf
         self.members: list[Member] = []
         self.notes: list[str] = []
         """What was chosen or left out, which the user should know."""
@@ -116,7 +119,8 @@ class System:
             require_unchanged(Study(scenario).inputs, stored_inputs(out))
             self.notes.append(f"{place}This feeder had finished, and is not run again.")
             return
-        study = Study(scenario, load_checkpoint(out, stored) if out else None)
+        checkpoint = load_checkpoint(out, stored) if out else None
+        study = Study(scenario, checkpoint, None if folder else self._shelf)
         self.members.append(Member(study, folder, prefix))
         self.notes += [place + note for note in study.notes]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from voltfed.arrays import Bools, Ints
 from voltfed.names import matching, suggestion
-from voltfed.network.monitors import Monitors, find_monitors
+from voltfed.network.monitors import Monitors
 from voltfed.network.partition import check_roots, find_roots
 from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.notices import some_of
@@ -17,9 +17,9 @@ from voltfed.plant.positions import MOVE_COST, Wear
 from voltfed.plant.vehicles import Vehicle
 from voltfed.problem.decisions.devices import load_kind
 from voltfed.units import NS_PER_S
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.devices import Devices
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.problems import Problems
 
 DEFAULT_REGIONS = 4
 _FOR_STEPPED = ("match", "in_regions_only", "move_cost", "max_daily_moves")
@@ -153,7 +153,7 @@ def select_monitors(
     scenario: Scenario, circuit: Circuit, devices: Ints, problems: Problems
 ) -> Monitors:
     feeder, limits = circuit.feeder, scenario.limits
-    monitors = find_monitors(feeder, feeder.no_load_pu)
+    monitors = circuit.monitors
     excluded = np.append(select_nodes("limits.exclude", limits.exclude, circuit, problems), False)
     keep = ~excluded[monitors.node] & ~(excluded[monitors.other] & monitors.line_to_line)
     if limits.nodes == "devices":

@@ -15,12 +15,15 @@ from voltfed.plant.forecasts import Heard, Listed, Method, Noisy, Perfect, Persi
 from voltfed.plant.foresight import KINDS, Foresight
 from voltfed.plant.plant import Event, Plant
 from voltfed.problem.decisions.devices import Fleet
+from voltfed_runner.assembly.model import open_circuit
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario import profiles as tables
 from voltfed_runner.scenario.forecast import Forecast
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.time import Time
-from voltfed_runner.study.model import open_circuit
-from voltfed_runner.study.problems import Problems
+
+MOST_STEPS_AHEAD = 50_000
+"""A month of minutes. The model is asked about each before the first plan."""
 
 
 def foresight_of(
@@ -34,6 +37,12 @@ def foresight_of(
     if not (time and control.horizon and control.has_controllers):
         unused = ["[forecast] is not used, as the run does not plan ahead (see control.horizon)."]
         return None, unused * (forecast != Forecast())
+    horizon_steps = max(math.ceil(control.horizon / time.step - 1e-9), 1)
+    if (ahead := min(horizon_steps, time.steps)) > MOST_STEPS_AHEAD:
+        raise InputError(
+            f"control.horizon: {ahead:,} load steps ahead are more than the limit of "
+            f"{MOST_STEPS_AHEAD:,}; shorten it, or lengthen time.step"
+        )
     signals = {signal.quantity for signal in scenario.signals}
     present = {what: kind in plant.circuit.kinds for what, kind in KINDS.items()}
     present["price"] = scenario.cost.energy_price != 0 or "energy_price" in signals
@@ -53,7 +62,6 @@ def foresight_of(
         methods["price"] = Persistence(time.step)
         notes.append("The energy price comes from a signal, so plans expect it to stay as it is.")
     twin = partial(_twin, scenario, plant, profiles, events)
-    horizon_steps = max(math.ceil(control.horizon / time.step - 1e-9), 1)
     falls_back = forecast.fallback == "persistence"
     return Foresight(plant, twin, methods, horizon_steps, time.steps, falls_back), notes
 

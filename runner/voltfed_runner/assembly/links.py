@@ -11,8 +11,8 @@ from voltfed.arrays import Floats
 from voltfed.protocol.party import LinkFault
 from voltfed.protocol.timing import Timing
 from voltfed.units import NS_PER_S
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.problems import Problems
 
 EXCHANGES = range(8, 51)
 """In a period, for the default method. Each costs two wakes, whether a message has come or not."""

@@ -10,15 +10,16 @@ from voltfed.errors import InputError
 from voltfed.names import matching, suggestion
 from voltfed.opendss import edits
 from voltfed.opendss.circuit import Circuit
+from voltfed.opendss.engines import give_back_after
 from voltfed.opendss.loading import open_model
 from voltfed.opendss.paths import ModelPaths
 from voltfed.opendss.switchgear import read_regulators
 from voltfed.plant.vehicles import Vehicle
+from voltfed_runner.assembly.problems import Problems
+from voltfed_runner.assembly.vehicles import add_vehicles
 from voltfed_runner.feeders.bundled import bundled_feeders
 from voltfed_runner.scenario.feeder import Feeder
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.problems import Problems
-from voltfed_runner.study.vehicles import add_vehicles
 
 MOST_NODES = 2_000_000
 _SWITCHABLE = ("line", "capacitor", "reactor", "transformer", "autotrans")
@@ -84,8 +85,9 @@ def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
             operated[k] = [names[n] for n in found]
     switches = list(dict.fromkeys(name for names in operated.values() for name in names))
     switches += [name for name in _published_switches(scenario, dss) if name not in switches]
-    mode, step_s = (time.shapes, time.step) if time else (None, 0.0)
-    circuit = Circuit(dss, mode, switches, step_s, regulators)
+    mode, step_s, start_s = (time.shapes, time.step, time.start) if time else (None, 0.0, 0.0)
+    circuit = Circuit(dss, mode, switches, step_s, regulators, start_s)
+    give_back_after(circuit, dss)
     circuit.notices[:0] = model.notices
     edits.silence_sources(dss, set(circuit.unsupplied_buses))
     _check_ratings(circuit, problems)

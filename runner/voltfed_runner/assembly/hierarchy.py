@@ -17,11 +17,11 @@ from voltfed.parties.spec import ControllerSpec
 from voltfed.plant.plant import Plant
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.protocol.party import LinkFault
+from voltfed_runner.assembly import tuning
+from voltfed_runner.assembly.links import ControlLinks
+from voltfed_runner.assembly.problem import ProblemMaker
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import tuning
-from voltfed_runner.study.links import ControlLinks
-from voltfed_runner.study.problem import ProblemMaker
-from voltfed_runner.study.problems import Problems
 
 
 class Hierarchy:

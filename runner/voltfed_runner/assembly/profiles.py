@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.problems import Problems
 
 if TYPE_CHECKING:
     from voltfed_runner.profiles import ProfileTable

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from voltfed.errors import InputError
 from voltfed.parties.hub import HubSpec
+from voltfed_runner.assembly.study import Study
 from voltfed_runner.results.checkpoint import START_OVER
 from voltfed_runner.scenario.federation import Shared
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study.assembly import Study
 
 _IN_COMMON = (
     "control.period",

@@ -20,10 +20,10 @@ from voltfed.bridges.signals.signal import (
 from voltfed.errors import InputError
 from voltfed.opendss.circuit import Circuit
 from voltfed.units import NS_PER_S
+from voltfed_runner.assembly.problems import Problems
+from voltfed_runner.assembly.selection import select_nodes
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.signals import Signal as Table
-from voltfed_runner.study.problems import Problems
-from voltfed_runner.study.selection import select_nodes
 
 DEADBAND = 1e-6
 _CLASSES = {"load": "load", "pv_available": "pvsystem", "generator": "generator"}

@@ -16,10 +16,10 @@ from voltfed.opendss.notices import some_of
 from voltfed.opendss.paths import ModelPaths
 from voltfed.plant.meters import MeterFault, Meters
 from voltfed.units import NS_PER_S
+from voltfed_runner.assembly import selection
+from voltfed_runner.assembly.model import open_circuit
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import selection
-from voltfed_runner.study.model import open_circuit
-from voltfed_runner.study.problems import Problems
 
 _THIRD = 2 * np.pi / 3
 

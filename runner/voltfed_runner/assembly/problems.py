@@ -31,6 +31,9 @@ class Problems:
             self.add(key, f"no {what} matches {pattern!r}{hint}")
         return found
 
+    def __bool__(self) -> bool:
+        return bool(self._lines)
+
     def check(self) -> None:
         if self._lines:
             raise InputError("\n".join(self._lines))

@@ -13,12 +13,14 @@ from voltfed.names import suggestion
 from voltfed.opendss import edits
 from voltfed.plant.forecasts import DAY_S
 from voltfed.plant.vehicles import CHARGED_KWH, Session, Vehicle
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.time import Time
 from voltfed_runner.scenario.vehicles import Vehicles
-from voltfed_runner.study.problems import Problems
 
 _MOST_NAMED = 5
+MOST_SESSIONS = 2_000_000
+"""Of one table. Each takes some hundreds of bytes."""
 
 
 class _Site(NamedTuple):
@@ -157,9 +159,13 @@ def _from_file(dss: Any, table: Vehicles) -> Iterator[_Stay]:
 
 def _within_run(stays: Iterator[_Stay], table: Vehicles, time: Time) -> Iterator[_Stay]:
     """A session that began before the run still needs the share that it has left of its stay."""
-    for stay in stays:
-        for day in range(math.ceil(time.duration / DAY_S) if table.daily else 1):
-            arrival_s, departure_s = (at_s + day * DAY_S for at_s in stay.session[:2])
+    hour_s = time.start % DAY_S if table.daily else 0.0  # Daily times are those of the clock.
+    days, listed = math.ceil((hour_s + time.duration) / DAY_S) if table.daily else 1, list(stays)
+    if (sessions := days * len(listed)) > MOST_SESSIONS:
+        raise InputError(f"{sessions:,} sessions are more than the limit of {MOST_SESSIONS:,}")
+    for stay in listed:
+        for day in range(days):
+            arrival_s, departure_s = (at_s + day * DAY_S - hour_s for at_s in stay.session[:2])
             if max(arrival_s, 0) < min(departure_s, time.duration):
                 kwh = stay.session.kwh * min(departure_s / (departure_s - arrival_s), 1)
                 session = Session(max(arrival_s, 0), departure_s, kwh, *stay.session[3:])

@@ -1,5 +1,5 @@
 """A scenario resolved against its feeder, ready to run."""
 
-from voltfed_runner.study.assembly import Study
+from voltfed_runner.assembly.study import Study
 
 __all__ = ["Study"]

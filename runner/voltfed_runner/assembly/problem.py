@@ -23,9 +23,9 @@ from voltfed.problem.limits.current import Current
 from voltfed.problem.limits.head_power import HeadPower
 from voltfed.problem.limits.unbalance import TURN, Unbalance
 from voltfed.problem.plugins import OwnCost, OwnLimit, load_plugin
+from voltfed_runner.assembly.problems import Problems
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.series import Series
-from voltfed_runner.study.problems import Problems
 
 
 def schedule_of(scenario: Scenario, problems: Problems) -> Schedule:

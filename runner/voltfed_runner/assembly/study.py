@@ -23,32 +23,34 @@ from voltfed.plant.tap_blocking import TapBlocking
 from voltfed.plant.vehicles import Vehicles
 from voltfed.problem.decisions.devices import Fleet
 from voltfed.units import NS_PER_S
+from voltfed_runner.assembly import selection
+from voltfed_runner.assembly.beliefs import belief_of, meters_of
+from voltfed_runner.assembly.foresight import foresight_of
+from voltfed_runner.assembly.hierarchy import Hierarchy
+from voltfed_runner.assembly.inputs import digest_inputs, require_unchanged
+from voltfed_runner.assembly.links import ControlLinks
+from voltfed_runner.assembly.problem import schedule_of
+from voltfed_runner.assembly.problems import Problems
+from voltfed_runner.assembly.profiles import profile_notes, read_profiles
+from voltfed_runner.assembly.reporting import reporter_of
+from voltfed_runner.assembly.shelf import Shelf
+from voltfed_runner.assembly.signals import select_signals
+from voltfed_runner.assembly.vehicles import vehicle_notes
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.study import selection
-from voltfed_runner.study.beliefs import belief_of, meters_of
-from voltfed_runner.study.foresight import foresight_of
-from voltfed_runner.study.hierarchy import Hierarchy
-from voltfed_runner.study.inputs import digest_inputs, require_unchanged
-from voltfed_runner.study.links import ControlLinks
-from voltfed_runner.study.model import open_circuit
-from voltfed_runner.study.problem import schedule_of
-from voltfed_runner.study.problems import Problems
-from voltfed_runner.study.profiles import profile_notes, read_profiles
-from voltfed_runner.study.reporting import reporter_of
-from voltfed_runner.study.signals import select_signals
-from voltfed_runner.study.vehicles import vehicle_notes
 
 
 class Study:
     """Reads the feeder and checks the scenario against it, or raises InputError with every problem.
 
-    It holds one live circuit, so it serves one run.
+    It holds one live circuit, so it serves one run. A `shelf` keeps that circuit for the next.
     """
 
-    def __init__(self, scenario: Scenario, checkpoint: Checkpoint | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, checkpoint: Checkpoint | None = None, shelf: Shelf | None = None
+    ) -> None:
         self.scenario, self.checkpoint = scenario, checkpoint
         problems, control = Problems(), scenario.control
-        circuit, operated, self._paths, cars = open_circuit(scenario, problems)
+        circuit, operated, self._paths, cars = (shelf or Shelf()).open(scenario, problems)
         self.circuit = circuit
         self.feeder = feeder = circuit.feeder
         self.roots = selection.select_roots(scenario, circuit, problems)

@@ -1,0 +1,50 @@
+"""Runs one load step in this process, and keeps its records in memory."""
+
+from typing import Any
+
+from voltfed.arrays import Checkpoint
+from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
+from voltfed.parties.roles import controller_for
+from voltfed.transport.in_process import run_in_process
+from voltfed_runner.assembly.study import Study
+
+IDEAL: dict[str, Any] = {
+    "links": {},
+    "meters": {},
+    "federation": {},
+    "control.iterations": None,
+    "control.model": None,
+    "output.solution": False,
+}
+"""Overrides for instant links, true meters and a true model."""
+
+
+class LastRecords:
+    """An Observer."""
+
+    info: RunInfo
+    last_round: RoundRecord
+    last_step: StepRecord
+
+    def start(self, info: RunInfo) -> None:
+        self.info = info
+
+    def round(self, record: RoundRecord) -> None:
+        self.last_round = record
+
+    def step(self, record: StepRecord) -> None:
+        self.last_step = record
+
+    def checkpoint(self, state: Checkpoint) -> None: ...
+
+    def finish(self, status: str) -> None: ...
+
+    def fail(self, message: str) -> None: ...
+
+
+def run_step(study: Study, step: int = 0) -> StepRecord:
+    """A snapshot, or that load step of a series."""
+    records = LastRecords()
+    grid = study.grid(records, step if study.scenario.time else None)
+    run_in_process([grid, *map(controller_for, study.controllers)])
+    return records.last_step

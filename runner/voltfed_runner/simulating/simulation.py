@@ -1,0 +1,125 @@
+"""The public face of a feeder that is read once and run many times."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from numpy.typing import ArrayLike
+
+from voltfed.arrays import Floats
+from voltfed.errors import RunError
+from voltfed.parties.records import StepRecord
+from voltfed_runner import api
+from voltfed_runner.assembly import Study
+from voltfed_runner.assembly.one_step import IDEAL, run_step
+from voltfed_runner.assembly.shelf import Shelf
+from voltfed_runner.assembly.signals import require_federation
+from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
+from voltfed_runner.scenario.model import Scenario
+from voltfed_runner.simulating.episode import Episode, Observation
+
+if TYPE_CHECKING:
+    from voltfed_runner.results.reader import Results
+
+Overrides = Mapping[str, Any]
+
+
+class Optimum(NamedTuple):
+    """What the default optimiser would do at the next `Simulation.step`."""
+
+    p_kw: Floats
+    q_kvar: Floats
+    positions: Floats
+    cost: float
+    status: str
+    """``converged``, ``infeasible`` or ``max_rounds``."""
+
+
+class Simulation:
+    """Reads and checks `scenario`, with `overrides`, as `run` takes them. It runs in this process.
+
+    `run` lets the scenario's controllers act. With `reset` and `step`, the caller does.
+    """
+
+    def __init__(self, scenario: ScenarioSource, overrides: Overrides | None = None) -> None:
+        is_file = isinstance(scenario, str | Path) and os.path.isfile(scenario)
+        self._source = os.path.abspath(str(scenario)) if is_file else scenario
+        self._overrides = dict(overrides or {})
+        self._shelf, self._twin_shelf = Shelf(), Shelf()
+        self._episode: Episode | None = None
+        study = self.study()
+        self.scenario: Scenario = study.scenario
+        self.nodes: tuple[str, ...] = study.monitors.names
+        """The voltages that have limits."""
+        self.devices: tuple[str, ...] = tuple(study.circuit.names[k] for k in study.devices)
+        self.stepped: tuple[str, ...] = tuple(own.name for own in study.plant.stepped)
+        """The regulators and capacitors that are decisions."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Let go of the model. A later call reads it again."""
+        self._shelf, self._twin_shelf, self._episode = Shelf(), Shelf(), None
+
+    def study(self, overrides: Overrides | None = None) -> Study:
+        """The parts of a run, at its start. They serve until the next call that runs anything."""
+        scenario = load_scenario(self._source, {**self._overrides, **(overrides or {})})
+        require_federation(scenario)
+        self._episode = None
+        return Study(scenario, shelf=self._shelf)
+
+    def run(
+        self,
+        overrides: Overrides | None = None,
+        out: str | Path | None = None,
+        *,
+        force: bool = False,
+        resume: bool = False,
+    ) -> "Results":
+        """What `voltfed_runner.run` gives with these further overrides. It ends any episode."""
+        self._episode, overrides = None, {**self._overrides, **(overrides or {})}
+        return api.run(
+            self._source, out, overrides=overrides, force=force, resume=resume, shelf=self._shelf
+        )
+
+    def solve(self, overrides: Overrides | None = None, step: int = 0) -> StepRecord:
+        """The optimum of one load step by itself, over ideal links and meters, with no files."""
+        return run_step(self.study({**IDEAL, **(overrides or {})}), step)
+
+    def reset(self, seed: int | None = None, overrides: Overrides | None = None) -> Observation:
+        """Begin an episode, and show its first load step with no control. `seed` is that of the
+        meters' noise, in place of ``links.seed``."""
+        seeded = {} if seed is None else {"links.seed": seed}
+        self._episode_overrides = {**(overrides or {}), **seeded}
+        self._episode = episode = Episode(self.study(self._episode_overrides))
+        return episode.first
+
+    def step(
+        self, p_kw: ArrayLike, q_kvar: ArrayLike, positions: ArrayLike | None = None
+    ) -> Observation:
+        """Ask each of `devices` to inject this, or the nearest that it can, and solve. A series
+        then moves on a load step. `positions` are for `stepped`, which otherwise stay."""
+        return self._running().step(p_kw, q_kvar, positions)
+
+    def optimum(self) -> Optimum:
+        """From the episode's present state, which it leaves as it is."""
+        plant, newton = self._running().plant, {"control.method": "newton"}
+        overrides = {**self._overrides, **self._episode_overrides, **IDEAL, **newton}
+        twin = Study(load_scenario(self._source, overrides), shelf=self._twin_shelf)
+        twin.plant.restore(plant.state())
+        twin.plant.actuate(plant.setpoints)  # As any step does, even if no limit binds.
+        record = run_step(twin, plant.step)
+        p_kw, q_kvar = twin.plant.setpoints.T
+        return Optimum(p_kw, q_kvar, twin.plant.positions(), record.cost, record.status)
+
+    def _running(self) -> Episode:
+        if self._episode is None:
+            raise RunError("no episode is running: call reset() first")
+        if self._episode.is_done:
+            raise RunError("the time series has ended: call reset() to begin again")
+        return self._episode

@@ -1,0 +1,5 @@
+"""The place from which released programs import `Study`."""
+
+from voltfed_runner.assembly import Study
+
+__all__ = ["Study"]
