@@ -7,6 +7,7 @@ import numpy as np
 
 from voltfed.parties.records import StepRecord
 from voltfed_runner.explain import explain, worsened
+from voltfed_runner.explain.fairness import cost_of_fairness
 from voltfed_runner.report import write_report
 from voltfed_runner.results.reader import Results
 from voltfed_runner.results.totals import TOLERANCE_PU
@@ -40,6 +41,9 @@ class Recorder(ResultWriter):
     def present(self, summary: dict[str, Any]) -> None:
         if summary["status"] != "failed":
             summary["worsened"] = worsened(self._local, self._info, self._totals.ledgers.branches)
+            if self._local.cost.fairness and "fairness" in summary:
+                so_far = Results(self._out, summary)
+                summary["fairness"] |= cost_of_fairness(self._local, self._info, so_far)
             if self._output.explain and self._info.controlled:
                 summary |= self._explanation(summary)
         if self._output.report:

@@ -119,7 +119,7 @@ class _WholeFeeder:
         self._areas = split(
             feeder, study.bus_area * 0, [], plant.devices, self.monitors, None, maker.conductors
         )
-        self._problem = maker.of(*self._areas[0], typical_kva=1.0)
+        self._problem = maker.of(*self._areas[0], plant)
         self._assessor = Assessor(plant, self._areas, [self._problem], maker.conductors)
 
     def linearised(self) -> tuple[Affine, list[Bounds], Complexes]:

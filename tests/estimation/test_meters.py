@@ -75,6 +75,38 @@ def test_a_bad_meter_is_named_in_real_time_and_by_the_papers_method(changes):
     assert found.violation_pu < 3e-3
 
 
+DELTA = """new circuit.f bus1=src basekv=12.47 pu=1.03
+new line.a bus1=src bus2=a r1=1.5 x1=1.8 r0=3 x0=5 length=1
+new line.b bus1=a bus2=b r1=2 x1=2.4 r0=4 x0=7 length=1
+new transformer.dd phases=3 buses=[a mill] conns=[delta delta] kvs=[12.47 .48] kvas=[500 500] xhl=4
+new load.mill bus1=mill conn=delta kv=.48 kw=300 pf=.9
+new load.b bus1=b kv=12.47 kw=200 pf=.95
+new pvsystem.b bus1=b kv=12.47 pmpp=2500 kva=2750 vmaxpu=1.3
+set voltagebases=[12.47 .48]
+calcvoltagebases"""
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({}, set()),
+        ({"control__iterations": 1}, set()),
+        ({"meters__faults": [{"match": "b", "gain": 0.5}]}, {"b.1", "b.2", "b.3"}),
+        ({"meters__faults": [{"match": "b", "stuck": True}]}, {"b.1", "b.2", "b.3"}),
+    ],
+    ids=["no fault", "real time", "half", "stuck"],
+)
+def test_an_ungrounded_region_a_gross_error_and_an_area_that_is_all_stuck(tmp_path, changes, named):
+    (tmp_path / "f.dss").write_text(DELTA)
+    scenario = {"feeder": {"master": str(tmp_path / "f.dss")}, "devices": [{"match": "pvsystem.*"}]}
+    scenario["regions"] = {"roots": ["mill", "b"]}
+    log = simulate(scenario | {"meters": {"noise_pu": 1e-3, "load_error": 0.2}}, **changes)
+    assert (log.status, log.last.estimates.unexplained) == ("converged", ())
+    assert {name for _, bad in log.last.estimates.bad for name in bad} == named
+    assert log.violations[-1] < 2e-3
+    assert log.last.cost == approx(simulate(scenario).last.cost, rel=0.3)
+
+
 def test_the_results_keep_true_measured_and_estimated_apart(tmp_path):
     fault = {"match": "611", "gain": 0.97, "from": "2min", "until": "4min"}
     meters = {"nodes": ["611", "675"], "noise_pu": 1e-3, "faults": [fault]}
@@ -111,7 +143,7 @@ def test_a_stuck_meter_stays_stuck_after_a_resume():
         (["new line.x bus1=680 bus2=far"], "has buses that the grid's model lacks: far"),
         (["disable load.675a"], "lacks these energised devices or loads: load.675a"),
         (["load.675a.bus1=671.1"], "has at another bus: load.675a"),
-        (["line.671680.bus1=675"], "connects otherwise: line.671680"),
+        (["line.671680.bus1=675"], "has other buses or phases for: line.671680"),
         (["new nonsense.x"], "nonsense"),
     ],
 )

@@ -28,13 +28,13 @@ from voltfed.estimation.inputs import (
 from voltfed.estimation.wires import Wires
 from voltfed.network.area import Area
 from voltfed.network.feeder import GROUND, LEAK_KW, ROTATION, reachable
-from voltfed.network.legs import leg_powers
+from voltfed.network.legs import leg_current_slopes, leg_powers
 from voltfed.network.monitors import DEAD_PU
 from voltfed.problem.affine import Affine
 
 SHARED = 3
 ALL_LINES, ALL_LOADS, ALL_GENERATION = range(-SHARED, 0)
-"""The last unknowns."""
+"""The last unknowns, counted from the end."""
 SHARED_SHARE = 0.5
 """The error that all loads or all lines have together, over that of each alone."""
 LEAST_KVA = 1.0
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
     """(N,) what `Equations.network` adds to the balances. Being linear, it is kept apart."""
     rest: Affine
     variances: Floats
-    """(R, 2) of the real and the imaginary parts; 0 for a balance that is believed."""
+    """(R, 2) of the real and the imaginary parts; next to 0 for a balance."""
 
 
 class Equations:
@@ -155,7 +155,8 @@ class Equations:
         return self._scale * (self._adjoint @ multipliers)
 
     def _balances(self, z: Complexes) -> Affine:
-        """(N,) all but `Rows.network`. A leg injects ``conj(S(|v|) / v)``."""
+        """(N,) all but `Rows.network`. A leg injects ``i = conj(S(|v|) / v)``, so that
+        ``di = direct dv + conjugate conj(dv)``, as `leg_current_slopes` has them."""
         scene, legs, wires = self._scene, self._area.injections, self._wires
         size = len(self.is_dead)
         v_pu = z[:size] * ~self.is_dead
@@ -165,9 +166,8 @@ class Equations:
         direction = np.exp(1j * np.angle(scene.powers @ [1, 1j]))[legs.leg_element]
         together = SHARED_SHARE * doubt * direction
         power = power + doubt * z[self._of_leg] + together * z[self._of_class]
-        amps, turned, across = np.conj(power / volts), 1 / np.conj(volts), abs(volts)
-        direct = np.conj(slope) / (2 * across)
-        conjugate = np.conj(slope) * across / 2 * turned**2 - amps * turned
+        amps, turned = np.conj(power / volts), 1 / np.conj(volts)
+        direct, conjugate = leg_current_slopes(volts, power, slope)
         # A leg's current by each unknown: a part that goes with it, and one with its conjugate.
         columns = np.stack([legs.leg_from, legs.leg_to, self._of_leg, self._of_class])
         direct = np.stack([direct, -direct, 0 * direct, 0 * direct])

@@ -2,6 +2,14 @@
 
 In a *sweep*, each area's `Report` goes up and an `Order` comes down. They hold the voltages and
 balances at a region's root and the three shared errors, and nothing of its model or its readings.
+The top of the tree chooses each order, in `Estimator._decide`:
+
+1. `STEP` until the steps have settled. An area factorises *afresh* only when the old factors no
+   longer give quick steps. The order after that also *weighs* the rows: it carries the matrix's
+   inverse down, for the variances that the residuals are judged by.
+2. `JUDGE` sets the worst row aside, and the steps begin again. `START_AGAIN` does so at once for a
+   gross error.
+3. `FINISH` once the steps have settled and no row is suspect.
 """
 
 from collections.abc import Mapping
@@ -107,7 +115,9 @@ class Estimator:
         self._across, self._voltage_bus = voltages.across(len(area.nodes)), wires.bus[voltages.node]
         own_nodes = ~np.isin(np.arange(len(area.nodes)), area.ports[len(area.root) :])
         no_load_pu = self._across @ area.no_load_pu
-        self._screening = Screening(no_load_pu, flows.beside, own_nodes, doubts.noise, finds_stuck)
+        self._screening = Screening(
+            no_load_pu, self._voltage_bus, flows.beside, own_nodes, doubts.noise, finds_stuck
+        )
         self._system: System | None = None
         self._factored: Believed | None = None
         """The rows that count in the present factorisation."""
@@ -137,8 +147,9 @@ class Estimator:
             v_pu[:] = scene.model_pu
             equations.scale_impedances(z)
         self._start = z.copy(), y.copy()
-        self._screening.read(scene.v_pu, is_new_task)
+        self._screening.read(scene.v_pu, is_new_task, scene.has_moved)
         self._reports: dict[int, Report] | None = {}
+        """The children's in this sweep; None once its own has gone up."""
         self._steps_pu, self._sweeps, self.estimate = [UNKNOWN_PU], 0, None
 
     def solve(self, scene: Scene, is_new_task: bool) -> Estimate:
@@ -260,7 +271,7 @@ class Estimator:
             port_amps_pu=self._port_amps(),
             is_bad=screening.is_bad(self._across @ v_pu),
             is_bad_flow=~screening.believed.flows,
-            is_unexplained=screening.believed.spare_kva > 0,
+            is_unexplained=screening.is_unexplained,
             detectable_pu=screening.detectable_pu,
             steps=z[equations.steps].real,
         )

@@ -80,6 +80,15 @@ class Believed(NamedTuple):
     flows: Bools
 
 
+class Precisions(NamedTuple):
+    """Of each row's gap from what all other rows imply: one over its variance."""
+
+    rows: Floats
+    """(R, 2) of the real and the imaginary parts."""
+    between: Floats
+    """(S,) the terms between each voltage's magnitude and the later ones at its bus, summed."""
+
+
 class Scene(NamedTuple):
     """One power flow, as the model and the meters have it. NaN stands for what was not read."""
 
@@ -99,5 +108,7 @@ class Scene(NamedTuple):
     """(N,) what is injected besides, in per unit."""
     step_amps: sparse.csr_array | None = None
     """(C, X) the conductors' currents for one standard deviation of each doubtful position."""
+    has_moved: bool = False
+    """Something has changed since the last scene that every meter should show."""
     model_pu: Complexes | None = None
     """(N,) the model's own power flow, where that is known."""

@@ -2,7 +2,8 @@
 
 Each row of the problem has a *normalised residual*: its gap from what all other rows imply, over
 that gap's standard deviation. One wrong row raises those of its neighbours too, so only the largest
-in the whole feeder is set aside, and the rest are then looked at again.
+in the whole feeder is set aside, and the rest are then looked at again. The meters of
+one bus can be wrong together and so hide one another, so they have a residual in common too.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltfed.arrays import Bools, Complexes, Floats, Ints
-from voltfed.estimation.inputs import LEAST_NOISE, UNREAD_KVA, UNREAD_PU, Believed
+from voltfed.estimation.inputs import LEAST_NOISE, UNREAD_KVA, UNREAD_PU, Believed, Precisions
 from voltfed.network.monitors import DEAD_PU, ENERGISED_PU
 
 BAD_DEVIATIONS = 6.0
@@ -20,9 +21,15 @@ GOOD_DEVIATIONS = 3.0
 MATERIAL_PU = 0.004
 """A smaller gap is never held against a meter. It does little harm, and a model that is trusted too
 far would have every good meter named."""
+ABSURD_PU = 0.25
+"""A reading that jumps this far from the unloaded feeder's voltage has to earn its place. Believed
+from the start, it would lead the steps astray before it could be judged."""
+STRAY_KVA = 1e-3
+"""What any node may leak to ground. It leaves the voltage to ground of an ungrounded section to its
+meters, since the model's own rests on traces of admittance."""
 MODEL_SHARE = 0.97
-"""What a balance's residual counts for. Where a bad meter and an unknown load would explain the
-readings equally well, it is the meter."""
+"""What the residual of a balance, or of a whole bus, counts for. Where one bad meter would explain
+the readings as well as that, it is the meter."""
 
 
 class Suspicion(NamedTuple):
@@ -35,84 +42,112 @@ class Suspicion(NamedTuple):
 
 
 class Screening:
-    """Of S voltage meters, whose voltages are `no_load_pu` on the unloaded feeder; of the flow
-    readings, which are `beside` them; and of the balances, which an area may free at `own_nodes`.
+    """Of S voltage meters at the buses `bus`, whose voltages are `no_load_pu` on the unloaded
+    feeder; of the flow readings, which are `beside` them; and of the balances at `own_nodes`.
 
-    With `finds_stuck`, a noisy meter that repeats itself to the last bit while others move is
-    stuck.
+    With `finds_stuck`, a noisy meter that repeats itself to the last bit is stuck.
     """
 
     def __init__(
-        self, no_load_pu: Complexes, beside: Ints, own_nodes: Bools, noise: float, finds_stuck: bool
-    ) -> None:
-        self._is_phase, self._noise = abs(no_load_pu) > ENERGISED_PU, max(noise, LEAST_NOISE)
-        self._beside, self._own_nodes = beside, own_nodes
-        self._finds_stuck = finds_stuck and noise > 0
-        self._last: Complexes = np.full(len(no_load_pu), np.nan, complex)
-        self._edges = np.cumsum([len(own_nodes), len(no_load_pu)])
-        self._is_out: Bools = np.zeros(self._edges[-1] + len(beside), bool)
-        """By row: the voltage meters and the flow readings that are set aside."""
+        self, no_load_pu: Complexes, bus: Ints, beside: Ints, own_nodes: Bools, noise: float,
+        finds_stuck: bool,
+    ) -> None:  # fmt: skip
+        self._no_load_pu, self._is_phase = abs(no_load_pu), abs(no_load_pu) > ENERGISED_PU
+        self._bus, self._beside, self._own_nodes = bus, beside, own_nodes
+        self._noise, self._finds_stuck = max(noise, LEAST_NOISE), finds_stuck and noise > 0
+        count, self._edges = len(bus), np.cumsum([len(own_nodes), len(bus)])
+        """Where the balances' rows end, and the voltage meters'."""
+        self._last: Complexes = np.full(count, np.nan, complex)
+        self._is_unread = self._is_stuck = self._is_absurd = np.zeros(count, bool)
+        self._is_out, self._flow_is_out = np.zeros(count, bool), np.zeros(len(beside), bool)
+        self._may_return = self._has_recovered = np.zeros(count, bool)
         self._spare_kva: Floats = np.zeros(len(own_nodes))
-        self._is_unread = self._is_stuck = self._recovered = np.zeros(len(no_load_pu), bool)
-        self._scores: Floats = np.zeros(len(self._is_out))
-        self.detectable_pu: Floats = np.zeros(len(no_load_pu))
-        """The least error for which each meter would be named."""
+        self._gaps_kva: Floats = np.zeros(len(own_nodes))
+        self._scores: Floats = np.zeros(self._edges[1] + len(beside))
+        self._precisions: Floats = np.ones((len(self._scores), 2))
+        self._bus_precisions: Floats = np.ones(count)
+        self._spread_pu: Floats = np.ones((count, 2))
+        self.detectable_pu: Floats = np.zeros(count)
+        """The least error for which each meter would be named, alone or with its whole bus."""
 
     @property
     def believed(self) -> Believed:
-        _, meters, flows = np.split(~self._is_out, self._edges)
-        meters = meters & ~(self._is_unread | self._is_stuck)
-        flows = flows & np.append(meters, True)[self._beside]
-        return Believed(self._spare_kva.copy(), meters, flows)
+        meters = ~(self._is_out | self._is_unread | self._is_stuck)
+        flows = ~self._flow_is_out & np.append(meters, True)[self._beside]
+        return Believed(self._spare_kva + STRAY_KVA * self._own_nodes, meters, flows)
+
+    @property
+    def is_unexplained(self) -> Bools:
+        return self._spare_kva > 0
 
     def is_bad(self, estimate_pu: Complexes) -> Bools:
         """A meter that reads nothing is bad too, unless its node is dead."""
-        return ~self.believed.voltages & (~self._is_phase | (abs(estimate_pu) > DEAD_PU))
+        is_live = ~self._is_phase | (abs(estimate_pu) > DEAD_PU)
+        return self._is_out | (~self.believed.voltages & is_live)
 
-    def read(self, v_pu: Complexes, is_new_task: bool) -> None:
+    def read(self, v_pu: Complexes, is_new_task: bool, has_moved: bool) -> None:
         """With a new task, every balance and flow reading gets another chance."""
         self._is_unread = ~(abs(v_pu) >= DEAD_PU * self._is_phase)
-        repeats = (v_pu == self._last) & ~self._is_unread
-        has_news = (~repeats & ~self._is_unread).any()
+        is_read = ~self._is_unread
+        repeats = (v_pu == self._last) & is_read
+        has_news = has_moved or (is_read & ~repeats).any()
         self._is_stuck = repeats & (has_news | self._is_stuck) & self._finds_stuck
-        self._last, self._may_return = v_pu, ~self._is_unread
+        is_absurd = is_read & (abs(abs(v_pu) - self._no_load_pu) > ABSURD_PU)
+        if 2 * is_absurd.sum() < is_read.sum():
+            self._is_out = self._is_out | (is_absurd & ~self._is_absurd)
+        self._last, self._may_return, self._is_absurd = v_pu, is_read, is_absurd
         if is_new_task:
-            self._spare_kva[:], self._is_out[self._edges[1] :] = 0, False
+            self._spare_kva[:], self._flow_is_out[:] = 0, False
 
-    def weigh(self, precisions: Floats, believed: Believed) -> None:
-        """`precisions` (R, 2) are those of each row's gap, where the rows were `believed`."""
-        self._precisions = np.maximum(precisions, UNREAD_KVA**-2)
-        variances = 1 / self._precisions[slice(*self._edges)]
+    def weigh(self, precisions: Precisions, believed: Believed) -> None:
+        """`precisions` are from a factorisation in which those rows were `believed`."""
+        self._precisions = np.maximum(precisions.rows, UNREAD_KVA**-2)
+        own = self._precisions[slice(*self._edges)]
+        variances = 1 / own
         variances[~believed.voltages] -= UNREAD_PU**2 - self._noise**2
         self._spread_pu = np.sqrt(np.maximum(variances, self._noise**2))
-        self.detectable_pu = np.maximum(BAD_DEVIATIONS * self._spread_pu[:, 0], MATERIAL_PU)
+        together = self._by_bus(own[:, 0] + 2 * precisions.between)
+        self._bus_precisions = np.maximum(together, UNREAD_PU**-2)
+        bus_spread_pu = self._bus_precisions**-0.5 * believed.voltages
+        spread_pu = np.maximum(self._spread_pu[:, 0], bus_spread_pu)
+        self.detectable_pu = np.maximum(BAD_DEVIATIONS * spread_pu, MATERIAL_PU)
+
+    def _by_bus(self, values: Floats) -> Floats:
+        """(S,) each meter's sum over its bus."""
+        return np.bincount(self._bus, values).astype(float)[self._bus]
 
     def suspect(self, multipliers: Floats) -> Suspicion:
         """`multipliers` (R, 2) are each row's gap times its precision."""
-        believed, meters = self.believed, slice(*self._edges)
-        scores = (abs(multipliers) / np.sqrt(self._precisions)).max(axis=1)
-        gaps = abs(multipliers / self._precisions)
-        gaps_pu, self._gaps_kva = gaps[meters], np.hypot(*gaps[: meters.start].T)
-        own = gaps_pu / self._spread_pu
-        agrees = (own < GOOD_DEVIATIONS) | (gaps_pu < MATERIAL_PU / 2)
-        self._recovered = self._is_out[meters] & agrees.all(axis=1) & self._may_return
-        own = (own * (gaps_pu > MATERIAL_PU)).max(axis=1) * believed.voltages
-        balances, _, flows = np.split(scores, self._edges)
-        balances, flows = MODEL_SHARE * balances, flows * believed.flows
+        believed = self.believed
+        deviations = (abs(multipliers) / np.sqrt(self._precisions)).max(axis=1)
+        of_balances, _, of_flows = np.split(deviations, self._edges)
+        gaps_kva, gaps_pu, _ = np.split(abs(multipliers / self._precisions), self._edges)
+        self._gaps_kva = np.hypot(*gaps_kva.T)
+        agrees = (gaps_pu < GOOD_DEVIATIONS * self._spread_pu) | (gaps_pu < MATERIAL_PU / 2)
+        self._has_recovered = self._is_out & agrees.all(axis=1) & self._may_return
+
+        alone = (gaps_pu / self._spread_pu * (gaps_pu > MATERIAL_PU)).max(axis=1)
+        force = abs(self._by_bus(multipliers[slice(*self._edges), 0]))
+        is_material = force > MATERIAL_PU * self._bus_precisions
+        together = force / np.sqrt(self._bus_precisions) * is_material
         # A meter whose voltage is wrong has its flow against it too.
-        with_flow = np.hypot(own, np.bincount(self._beside + 1, flows, len(own) + 1)[1:])
-        own = np.where(own > BAD_DEVIATIONS, with_flow, 0)
-        self._scores = np.concatenate([balances * self._own_nodes, own, flows])
-        at_nodes, readings = np.split(self._scores, self._edges[:1])
-        return Suspicion(readings.max(initial=0), at_nodes.max(), bool(self._recovered.any()))
+        of_flows, has_meter = of_flows * believed.flows, self._beside >= 0
+        flow = np.bincount(self._beside[has_meter], of_flows[has_meter], len(alone)).astype(float)
+        alone = np.hypot(alone, flow) * (alone > BAD_DEVIATIONS)
+        together = np.hypot(together, self._by_bus(flow**2) ** 0.5) * (together > BAD_DEVIATIONS)
+        of_meters = np.maximum(alone, MODEL_SHARE * together) * believed.voltages
+        of_balances = MODEL_SHARE * of_balances * self._own_nodes
+        self._scores = np.concatenate([of_balances, of_meters, of_flows])
+        readings = self._scores[self._edges[0] :].max(initial=0)
+        return Suspicion(readings, of_balances.max(), bool(self._has_recovered.any()))
 
     def judge(self, worst: float) -> None:
-        """Set aside the row whose residual is the feeder's `worst`, and take back what recovered.
-        A meter gets one such chance for each reading, or it could go in and out for ever."""
-        self._is_out[slice(*self._edges)] &= ~self._recovered
-        self._may_return &= ~self._recovered
-        if self._scores[row := self._scores.argmax()] >= worst > 0:
-            if row < len(self._spare_kva):
-                self._spare_kva[row] += self._gaps_kva[row]
-            else:
-                self._is_out[row] = True
+        """Set aside what has the feeder's `worst` residual, and take back what has recovered.
+
+        A meter gets one such chance for each reading, or it could go in and out for ever.
+        """
+        balances, meters, flows = np.split((self._scores >= worst) & (worst > 0), self._edges)
+        self._spare_kva += self._gaps_kva * balances
+        self._is_out = (self._is_out & ~self._has_recovered) | meters
+        self._flow_is_out |= flows
+        self._may_return = self._may_return & ~self._has_recovered

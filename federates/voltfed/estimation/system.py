@@ -16,15 +16,18 @@ import numpy as np
 
 from voltfed.arrays import Complexes, Floats, Ints
 from voltfed.estimation.equations import SHARED, Equations, Rows
-from voltfed.estimation.inputs import Believed
+from voltfed.estimation.inputs import Believed, Precisions
 from voltfed.kernels.compiled import address
 from voltfed.kernels.factor import EliminationOrder, Factor
 from voltfed.network.area import Area
 from voltfed.network.feeder import GROUND
 from voltfed.problem.affine import Affine, sums
+from voltfed.problem.programme import pairs
 
 LONGEST_STEP_PU = 0.3
 """Of a voltage. From a cold start, a heavily loaded feeder could be stepped past its collapse."""
+_VOLTAGE_READINGS, _PAIRS, _ERRORS, _FLOWS = range(4)
+"""The order of elimination within a bus."""
 
 
 class Condensed(NamedTuple):
@@ -50,11 +53,16 @@ class System:
         # A bus's voltage readings go first, then each voltage with its balance, then the errors and
         # the flows. Every pivot is then definite, or a pair as `Factor` wants it.
         bus = np.concatenate([equations.bus, np.zeros(SHARED, np.int64), row_bus]).repeat(2)
-        stage = np.full(size + len(row_bus), 3)
-        stage[:nodes] = stage[size : size + nodes] = 1
-        stage[nodes:size], stage[size + nodes :][: len(voltage_bus)] = 2, 0
+        counts = nodes, size - nodes, nodes, len(voltage_bus), len(equations.flow_bus)
+        stage = np.repeat([_PAIRS, _ERRORS, _PAIRS, _VOLTAGE_READINGS, _FLOWS], counts)
         within = np.arange(len(bus))
-        within[2 * size :][: 2 * nodes] = np.arange(2 * nodes)
+        within[2 * size : 2 * (size + nodes)] -= 2 * size  # Each balance follows its voltage.
+        self._readings = 2 * (size + nodes + np.arange(len(voltage_bus)))
+        """The multipliers of the measured magnitudes."""
+        by_bus = np.argsort(voltage_bus, kind="stable")
+        first, second = (by_bus[k] for k in pairs(np.bincount(voltage_bus)))
+        self._neighbours = first[first != second], second[first != second]
+        """Each two voltage readings at one bus."""
         order = np.lexsort((within, stage.repeat(2)))
         fronts, border = bus.max() - bus, bus.max() + 1
         self._border = self._shared(area.root[: 0 if is_top else None])
@@ -100,6 +108,8 @@ class System:
             entries.append((own[i], own[j], child.matrix[i, j]))
         i, j = self._monitor_entries
         entries.append((i.ravel(), j.ravel(), np.zeros(i.size)))
+        i, j = (self._readings[k] for k in self._neighbours)
+        entries.append((i, j, np.zeros(i.size)))
         for part in slopes:
             entries.append((first_row + 2 * part.rows, part.columns, part.slopes.real))
             entries.append((first_row + 2 * part.rows + 1, part.columns, part.slopes.imag))
@@ -135,10 +145,9 @@ class System:
         self.y += dy
         return float(length.max()), [change[own] for own in self._below]
 
-    def invert(self, at_border: Floats) -> tuple[Floats, Floats, list[Floats]]:
+    def invert(self, at_border: Floats) -> tuple[Floats, Precisions, list[Floats]]:
         """From the matrix's inverse at the border: the variance of each limited voltage (M,), the
-        precision (R, 2) of each row's gap from what all others imply, and the children's
-        borders."""
+        rows' precisions, and the inverse at the children's borders."""
         inverse = self._factor.inverse(at_border)[self._factor.places]
         diagonal, rest = np.split(inverse, [len(self._place)])
         blocks = []
@@ -152,4 +161,7 @@ class System:
         slopes = np.column_stack([turn, -turn * (monitors.other != GROUND)]).view(float)
         covariances = rest[: 16 * len(turn)].reshape(-1, 4, 4)
         variances = np.einsum("mi,mij,mj->m", slopes, covariances, slopes)
-        return variances.clip(0), -diagonal[2 * len(self.z) :].reshape(-1, 2), blocks
+        first, _ = self._neighbours
+        between = sums(first, -rest[covariances.size :][: len(first)], len(self._readings))
+        rows = -diagonal[2 * len(self.z) :].reshape(-1, 2)
+        return variances.clip(0), Precisions(rows, between), blocks

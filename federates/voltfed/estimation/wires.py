@@ -12,6 +12,8 @@ from voltfed.network.feeder import GROUND
 
 ANY_KVA = 1e5
 """The standard deviation of a flow that nothing is known of."""
+EDGE_KVA = 1e3
+"""The admittance behind such a flow, in per unit. It keeps a bus with no branch a sound pivot."""
 
 
 class Wires:
@@ -72,14 +74,17 @@ class Wires:
         area = self._area
         y = area.conductors.y_siemens if area.conductors else area.y_pu
         y = y if change_siemens is None else y + change_siemens
-        return self.in_pu(sparse.csr_array(y * area.base_v) if area.conductors else y)
+        y = self.in_pu(sparse.csr_array(y * area.base_v) if area.conductors else y)
+        behind = np.full(len(self.edges), EDGE_KVA), (self.edges, self.node[self.edges])
+        return y + sparse.csr_array(behind, y.shape)
 
     @cached_property
     def source_amps(self) -> Complexes:
-        """(C,) the sources' Norton currents."""
+        """(C,) the Norton currents of the sources and the edges."""
         amps, own = np.zeros(self.count, complex), self._of_source
         own = own[np.unique(self.node[own], return_index=True)[1]]
         amps[own] = self._area.source_amps_pu[self.node[own]]
+        amps[self.edges] = EDGE_KVA * self._area.no_load_pu[self.node[self.edges]]
         return amps
 
     @cached_property
@@ -99,7 +104,7 @@ class Wires:
             largest[places[rows == self.doubtful[places]]] = values[rows == self.doubtful[places]]
             values = values / np.where(largest != 0, largest, np.inf)[places]
             columns.append(sparse.csr_array((values, (rows, places)), at.shape))
-        fed = np.flatnonzero(self.source_amps)
+        fed = np.setdiff1d(np.flatnonzero(self.source_amps), self.edges)
         buses, source = np.unique(self.bus[self.node[fed]], return_inverse=True)
         for amps, rows, places in (
             (-SOURCE_ERROR * self.source_amps[fed], fed, source),

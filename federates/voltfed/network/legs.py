@@ -1,5 +1,9 @@
 """The power in each leg of an area's loads and generators, at given voltages."""
 
+from typing import Any
+
+import numpy as np
+
 from voltfed.arrays import Bools, Complexes, Floats
 from voltfed.network.curves import follow_curves
 from voltfed.network.injections import Injections, law_factors
@@ -26,3 +30,13 @@ def leg_powers(
     power, slope = rated * value, rated * slope / legs.leg_base_pu[:, None]
     follow_curves(legs, nominal, ~is_device, v_pu, power, slope)
     return volts, power.view(complex)[:, 0], slope.view(complex)[:, 0], share * value
+
+
+def leg_current_slopes(
+    volts: Complexes, power: Complexes, slope: Complexes
+) -> tuple[Complexes, Complexes]:
+    """For ``i = conj(S(|v|) / v)``, the a and b of ``di = a dv + b conj(dv)``."""
+    size, turned = abs(volts), 1 / np.conj(volts)
+    direct: Any = np.conj(slope) / (2 * size)
+    conjugate: Any = np.conj(slope * size / 2 - power) * turned**2
+    return direct, conjugate

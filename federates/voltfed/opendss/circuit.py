@@ -10,6 +10,7 @@ import numpy as np
 
 from voltfed.arrays import Bools, Checkpoint, Complexes, Ints
 from voltfed.errors import InputError
+from voltfed.network.conductors import Conductors, conductors_of
 from voltfed.network.curves import curve_table
 from voltfed.network.monitors import Monitors, find_monitors
 from voltfed.network.tree import in_tree_order
@@ -98,6 +99,10 @@ class Circuit:
     def monitors(self) -> Monitors:
         """Every voltage that can have a limit."""
         return find_monitors(self.feeder, self.feeder.no_load_pu)
+
+    @cached_property
+    def conductors(self) -> Conductors:
+        return conductors_of(self.feeder)
 
     def rewind(self) -> bool:
         """Put everything back as it was read. False, with nothing done, where the engine may

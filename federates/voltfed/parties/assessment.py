@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from voltfed.arrays import Complexes, Floats
+from voltfed.errors import InputError
 from voltfed.network.area import Area, Share
-from voltfed.network.conductors import Conductors, conductors_of
+from voltfed.network.conductors import Conductors
 from voltfed.network.feeder import Branch
 from voltfed.plant.plant import Plant
 from voltfed.problem.costs.base import Cost
+from voltfed.problem.costs.fairness import Equal
 from voltfed.problem.definition import Problem
 from voltfed.problem.limits.base import Bounds
 from voltfed.problem.plugins import OwnCost
@@ -37,7 +39,7 @@ class Assessor:
     @cached_property
     def conductors(self) -> Conductors:
         """Of the whole feeder."""
-        return self._given or conductors_of(self._plant.circuit.feeder)
+        return self._given or self._plant.circuit.conductors
 
     def conductor_change(self) -> sparse.csr_array | None:
         """Of `conductors.y_siemens`, by the taps, capacitors and switches that have moved."""
@@ -85,8 +87,18 @@ class Assessor:
     def own_costs(self) -> dict[str, float]:
         """The terms that the user has added, by name, per hour."""
         terms: dict[str, float] = {}
+        highest: dict[tuple[int, str], list[float]] = {}
         for k, costs in enumerate(self._own_costs):
-            for cost in costs:
-                term = cost.term(self.point(k))
+            for n, term in enumerate(cost.term(self.point(k)) for cost in costs):
                 terms[term.name] = terms.get(term.name, 0.0) + term.value
+                if term.largest is not None:
+                    highest.setdefault((n, term.name), []).append(term.highest())
+        is_fair = any(isinstance(cost, Equal) for own in self.problems for cost in own.costs)
+        for (n, name), values in highest.items():
+            if len(values) < len(self._own_costs) or len(highest) + is_fair > 1:
+                raise InputError(
+                    f"cost.own[{n}]: every area must give `largest`, even with no rows, and a "
+                    'scenario can have one such term, which cost.fairness = "equal" is'
+                )
+            terms[name] += max(values)
         return terms

@@ -38,6 +38,8 @@ class Estimating:
     """
 
     _estimator: Estimator
+    _powers: Floats
+    """Of the last scene."""
     _nodes: Ints
     _flow_nodes: Ints
     """Those whose voltages, and whose flows, the estimator is given."""
@@ -117,7 +119,9 @@ class Estimating:
         readings = read.v_pu[self._nodes], flows_kva[self._flow_nodes]
         is_set = is_device & conditions.controlled
         before, self._conditions = self._conditions, conditions
-        scene = Scene(change, powers, is_set, doubt_kva, *readings)
+        has_moved = before is not None and not np.array_equal(powers, self._powers)
+        self._powers = powers
+        scene = Scene(change, powers, is_set, doubt_kva, *readings, has_moved=has_moved)
         self._estimator.begin(scene, is_new_task=conditions is not before)
         return None
 
@@ -165,7 +169,7 @@ class Estimating:
         meters = np.zeros((len(self._spec.area.nodes), 3))
         meters[self._nodes, :2] = np.column_stack([estimate.is_bad, estimate.detectable_pu])
         meters[self._spec.area.root] = 0
-        meters[:, 2] = estimate.is_unexplained
+        meters[:, 2] = estimate.is_unexplained | np.isnan(estimate.v_pu)
         voltages = np.column_stack([abs(self._across @ estimate.v_pu), estimate.sigma_pu])
         return np.nan_to_num(np.append(voltages, meters), posinf=0).clip(0, UNREAD_PU)
 

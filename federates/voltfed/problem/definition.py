@@ -7,6 +7,7 @@ from typing import Any
 from voltfed.problem.costs.base import Cost
 from voltfed.problem.costs.demand import Demand
 from voltfed.problem.costs.energy import Energy
+from voltfed.problem.costs.fairness import Equal, Proportional
 from voltfed.problem.costs.losses import Losses
 from voltfed.problem.limits.apparent_power import ApparentPower
 from voltfed.problem.limits.base import Limit
@@ -15,7 +16,10 @@ from voltfed.problem.limits.head_power import HeadPower
 from voltfed.problem.limits.unbalance import Unbalance
 from voltfed.problem.plugins import OwnCost, OwnLimit
 
-PARTS = (ApparentPower, Current, HeadPower, Unbalance, OwnLimit, Demand, Energy, Losses, OwnCost)
+PARTS = (
+    *(ApparentPower, Current, HeadPower, Unbalance, OwnLimit),
+    *(Demand, Energy, Equal, Losses, Proportional, OwnCost),
+)
 """What a controller's file may hold."""
 
 

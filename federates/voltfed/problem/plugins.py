@@ -18,7 +18,7 @@ from voltfed.problem.costs.base import Cost, Term
 from voltfed.problem.limits.base import Bounds, Limit
 from voltfed.problem.point import OperatingPoint
 
-BUILT_IN_TERMS = ("quadratic", "price", "wear", "energy", "losses", "demand", "moves")
+BUILT_IN_TERMS = ("quadratic", "price", "wear", "energy", "losses", "demand", "moves", "fairness")
 
 
 @cache
@@ -97,7 +97,7 @@ class OwnCost(Cost):
     def term(self, point: OperatingPoint) -> Term:
         kind = self.kind
         term = _ask(kind, load_plugin(kind, Cost, "cost", self.options).term, point, Term)
-        for name in ("linear", "squared", "positive"):
+        for name in ("linear", "squared", "positive", "largest"):
             if (part := getattr(term, name)) is not None:
                 _require_formula(kind, name, part)
                 if name != "squared" and np.iscomplexobj(part.value):

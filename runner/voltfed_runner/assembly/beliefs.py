@@ -71,7 +71,9 @@ def _misfits(true: Circuit, other: Circuit, devices: Ints) -> Iterator[str]:
     yield from _differences(
         "devices or loads", device_names, units, believed[1], "has at another bus"
     )
-    yield from _differences("branches", in_series, branches, believed[2], "connects otherwise")
+    yield from _differences(
+        "branches", in_series, branches, believed[2], "has other buses or phases for"
+    )
 
 
 def _outline(circuit: Circuit) -> tuple[dict[str, int], dict[str, str], dict[str, tuple[set, int]]]:
@@ -156,6 +158,8 @@ def meters_of(
         found = selection.select_nodes(key, [fault.match], circuit, problems)
         if found.any() and not (found & metered).any():
             problems.add(key, f"{fault.match!r} has no meter; add it to meters.nodes")
+        if scenario.time and fault.from_ >= scenario.time.duration:
+            problems.add(f"meters.faults[{k}].from", "it is after the run has ended")
         until_ns = np.inf if fault.until is None else round(fault.until * NS_PER_S)
         times = round(fault.from_ * NS_PER_S), until_ns
         what = fault.gain or 1.0, fault.stuck, fault.silent

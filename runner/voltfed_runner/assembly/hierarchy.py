@@ -51,6 +51,8 @@ class Hierarchy:
         self._refuse_the_inexpressible(maker.keys, problems)
         if under_hub and control.horizon is not None:
             problems.add("control.horizon", "feeders under federation.shared cannot plan ahead")
+        if under_hub and scenario.cost.fairness:
+            problems.add("cost.fairness", "feeders under federation.shared cannot have it")
         problems.check()
         estimated_by = tuning.estimated_by(scenario, bool(metered.all()))
 
@@ -65,8 +67,7 @@ class Hierarchy:
         self.areas = areas_of(feeder, maker.conductors)
         """As the grid has them."""
         self._believed_areas = self.areas if believed is feeder else areas_of(believed, None)
-        typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
-        self._problems = [maker.of(area, share, typical_kva) for area, share in self.areas]
+        self._problems = [maker.of(area, share, plant) for area, share in self.areas]
         self.assessor = Assessor(plant, self.areas, self._problems, maker.conductors)
         links = ControlLinks(scenario, self._bus_area[plant.circuit.tree.parent[roots]].tolist())
         lag, self._timing = links.lag_rounds, links.timing

@@ -12,9 +12,11 @@ from voltfed.network.conductors import Conductors, conductors_of
 from voltfed.network.feeder import GROUND, Feeder
 from voltfed.network.monitors import ENERGISED_PU
 from voltfed.plant.orders import Schedule
+from voltfed.plant.plant import Plant
 from voltfed.problem.costs.base import Cost
 from voltfed.problem.costs.demand import Demand
 from voltfed.problem.costs.energy import Energy
+from voltfed.problem.costs.fairness import Equal, Proportional
 from voltfed.problem.costs.losses import Losses
 from voltfed.problem.definition import Problem
 from voltfed.problem.limits.apparent_power import ApparentPower
@@ -24,6 +26,7 @@ from voltfed.problem.limits.head_power import HeadPower
 from voltfed.problem.limits.unbalance import TURN, Unbalance
 from voltfed.problem.plugins import OwnCost, OwnLimit, load_plugin
 from voltfed_runner.assembly.problems import Problems
+from voltfed_runner.assembly.selection import CUSTOMERS
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.series import Series
 
@@ -99,6 +102,7 @@ class ProblemMaker:
         if under_hub or any(self._used.values()):
             self.conductors = conductors_of(feeder)
         self._used["limits.unbalance"] = limits.unbalance is not None
+        self._used["cost.fairness"] = cost.fairness is not None
         self.notes: list[str] = []
         self._amps, self._kva = self._ratings(problems)
         for key, base, parts in (("limits", Limit, limits.own), ("cost", Cost, cost.own)):
@@ -142,10 +146,11 @@ class ProblemMaker:
             )
         return amps, kva
 
-    def of(self, area: Area, share: Share, typical_kva: float) -> Problem:
+    def of(self, area: Area, share: Share, plant: Plant) -> Problem:
         scenario, used = self._scenario, self._used
+        typical_kva = max(float(np.hypot(*plant.nominal.T).sum()), 1.0)
         limits: list[Limit] = [*self._rated(area, share), *self._unbalance(area, share)]
-        costs: list[Cost] = [Losses()] * used["cost.loss_price"]
+        costs: list[Cost] = [Losses()] * used["cost.loss_price"] + self._fairness(plant, share)
         costs += [Energy()] * (used["cost.energy_price"] and len(area.sources) > 0)
         if area.upstream is None:
             limits += [HeadPower(False, typical_kva)] * used["limits.head_kw"]
@@ -155,6 +160,17 @@ class ProblemMaker:
         limits += [OwnLimit(part.kind, json.dumps(part.options)) for part in scenario.limits.own]
         costs += [OwnCost(part.kind, json.dumps(part.options)) for part in scenario.cost.own]
         return Problem(tuple(limits), tuple(costs))
+
+    def _fairness(self, plant: Plant, share: Share) -> list[Cost]:
+        rule = {"equal": Equal, "proportional": Proportional}.get(str(self._scenario.cost.fairness))
+        is_customer = np.isin(plant.circuit.kinds[plant.devices], CUSTOMERS)
+        if not (rule and is_customer.any()):
+            return []
+        is_load = plant.circuit.kinds[plant.devices] == "load"
+        scale = np.where(is_load, self._scenario.feeder.load_scale, 1.0)
+        rated_kw = np.maximum(abs(plant.envelope.ratings.kw) * scale, 1e-3)[is_customer]
+        sizes = rated_kw.sum(), rated_kw.max(), plant.fleet.state.price[is_customer].max()
+        return [rule(np.flatnonzero(is_customer[share.devices]), *map(float, sizes))]
 
     def _rated(self, area: Area, share: Share) -> Iterator[Limit]:
         if area.conductors is None or self.conductors is None:

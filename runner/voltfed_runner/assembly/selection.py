@@ -1,6 +1,7 @@
 """Resolves a scenario's names and patterns to regions, devices, nodes and events."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from voltfed_runner.scenario.devices import Devices
 from voltfed_runner.scenario.model import Scenario
 
 DEFAULT_REGIONS = 4
+CUSTOMERS = ("load", "pvsystem", "generator")
+"""The classes that fairness is among. Under it they pay for lost kW alone, at their price or 1."""
 _FOR_STEPPED = ("match", "in_regions_only", "move_cost", "max_daily_moves")
 _ONLY_FOR = {
     "power_factor": ("pvsystem", "generator"),
@@ -87,7 +90,10 @@ def select_devices(
             load_kind(entry.kind or "")
         entry_of |= dict.fromkeys(kept, entry)
     devices = np.array(sorted(entry_of), np.int64)
-    return devices, [_flexibility(entry_of[n], kinds[n], cars.get(n, 0.0)) for n in devices]
+    allowed = [_flexibility(entry_of[n], kinds[n], cars.get(n, 0.0)) for n in devices]
+    for at in np.flatnonzero(np.isin(kinds[devices], CUSTOMERS)) if scenario.cost.fairness else ():
+        allowed[at] = replace(allowed[at], weight_p=0, weight_q=0, price=allowed[at].price or 1.0)
+    return devices, allowed
 
 
 def _flexibility(entry: Devices, kind: str, vehicle_wear: float) -> Flexibility:

@@ -20,7 +20,8 @@ MOST_RUNS = 10
 NODE_BUDGET = 3000
 """By default, the runs times the feeder's nodes stay below this: about two seconds in all."""
 CURE_RUNS, CURE_BUDGET = 3, 30_000
-"""An infeasible run gets at least this many, as long as they stay within this larger budget."""
+"""An infeasible or a fair run gets at least this many, as long as they stay within this larger
+budget."""
 PLAN_COST = 5
 """A load step that plans ahead counts as this many."""
 
@@ -41,7 +42,7 @@ def shed_kw(info: RunInfo, record: StepRecord) -> float:
 class Trials:
     """A bounded number of runs. To be quick, they have one controller and ideal meters."""
 
-    def __init__(self, scenario: Scenario, info: RunInfo, is_infeasible: bool = False) -> None:
+    def __init__(self, scenario: Scenario, info: RunInfo, is_needed: bool = False) -> None:
         self._scenario, self._info, self._shelf = scenario, info, Shelf()
         self._done: dict[str, StepRecord | None] = {}
         self._is_alone = not (
@@ -50,7 +51,7 @@ class Trials:
         self.possible = self._is_alone and scenario.control.method == "newton"
         size = len(info.nodes) * (PLAN_COST if scenario.control.horizon else 1)
         left = scenario.output.explain_runs
-        least = min(CURE_BUDGET // max(size, 1), CURE_RUNS) * is_infeasible
+        least = min(CURE_BUDGET // max(size, 1), CURE_RUNS) * is_needed
         self._left = (
             min(max(NODE_BUDGET // max(size, 1), least), MOST_RUNS) if left is None else left
         )

@@ -38,6 +38,8 @@ _FIGURES = (
     "losses_kw",
     "tap_operations",
     "capacitor_operations",
+    "worst_share",
+    "jain_index",
     "departures_short",
     "lacking_kwh",
     "forecast",
@@ -99,6 +101,7 @@ def compare_text(folders: Iterable[Path | str]) -> str:
 def figures_of(summary: dict[str, Any]) -> dict[str, Any]:
     figures = summary | summary.get("snapshot", {}) | summary.get("totals", {})
     figures |= summary.get("vehicles", {})
+    figures |= summary["fairness"] if "rule" in summary.get("fairness", {}) else {}
     loading = summary.get("loading", {})
     figures |= {"loading_max": loading.get("highest"), "overloaded": loading.get("overloaded")}
     figures["forecast"] = ", ".join(dict.fromkeys(summary.get("forecast", {}).values())) or None

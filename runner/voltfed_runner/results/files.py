@@ -105,10 +105,14 @@ def read_json(path: Path) -> dict[str, Any]:
     return data
 
 
+def no_formula(text: str) -> str:
+    """What no spreadsheet takes for a formula. Undone by dropping one leading '."""
+    return "'" + text if text.startswith(_FORMULA_START) else text
+
+
 def csv_text(name: str) -> str:
-    """A CSV cell that no spreadsheet takes for a formula. Undone by dropping one leading '."""
-    if name.startswith(_FORMULA_START):
-        name = "'" + name
+    """A CSV cell that is `no_formula`."""
+    name = no_formula(name)
     return '"' + name.replace('"', '""') + '"' if _NEEDS_QUOTES.search(name) else name
 
 

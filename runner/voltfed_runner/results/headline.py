@@ -87,6 +87,8 @@ def caveats(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Meters that were set aside as bad: {_some(bad)}. See bad_meters.csv."
     if unexplained := meters.get("unexplained"):
         yield f"The model does not account for the readings near {_some(unexplained)}."
+    if summary.get("voltages_are") == "estimated" and (unchecked := meters.get("unchecked")):
+        yield f"No other meter can check {_some(unchecked)}, so a 3% error there goes unseen."
     if _is_in_doubt(summary):
         yield (
             f"Within their estimates' uncertainty, {count(meters['nodes_in_doubt'], 'node')} could "

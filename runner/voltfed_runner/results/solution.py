@@ -55,8 +55,8 @@ def stored_script(out: Path, summary: dict, step: int | None) -> str:
             texts[part] = next(filter(None, chunk[part][chunk["step"] <= step][::-1]), texts[part])
     if not texts["circuit"]:
         raise InputError(
-            f"{out} has no script of load step {step}. A run stores them from voltfed 0.3 on, with "
-            'output.solution = true and "setpoints" in output.record, unless it has a bridge'
+            f"{out} has no script of load step {step}. A run with a bridge has none. Any other "
+            'stores them with output.solution = true and "setpoints" in output.record'
         )
     rows = rows_of_step(out, "injections", step)
     powers = np.column_stack([rows.get(key, ()) for key in ("p_kw", "q_kvar")])

@@ -92,6 +92,13 @@ def details(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Most loaded", text))
     if neutral := summary.get("neutral"):
         rows.append(("Neutral", f"up to {neutral['v_max']:.5f} pu to ground, at {neutral['bus']}"))
+    if "rule" in (fair := summary.get("fairness", {})):
+        text = f"{fair['rule']}; the worst share lost is {fair['worst_share']:.1%}, at "
+        text += f"{fair['worst_device']}, and Jain's index is {fair['jain_index']:.3f}."
+        if "extra_lost_kw" in fair:
+            when = f" in load step {fair['step']}" * summary["series"]
+            text += f" It loses {number(fair['extra_lost_kw'], 'kW')} more than the least{when}."
+        rows.append(("Fairness", text))
     if meters := summary.get("meters"):
         shown = "estimates" if summary["voltages_are"] == "estimated" else "the true ones"
         text = f"{meters['count']:,}, of which {len(meters['unchecked']):,} cannot be checked. "

@@ -8,6 +8,7 @@ import numpy as np
 from voltfed.arrays import Floats
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed_runner.results.actions import device_actions
+from voltfed_runner.results.fairness import fairness_figures, shares_lost
 from voltfed_runner.results.ledgers import Ledgers
 from voltfed_runner.results.metering import Metering
 from voltfed_runner.results.parquet import Columns
@@ -112,6 +113,8 @@ class Totals:
                 for name in (*powers, "p_asked_kw", "q_asked_kvar", *_MEASURED)
             },
             **{name: np.zeros(d) for name in ("curtailed_kwh", "shed_kwh", "undelivered_kva")},
+            "wanted_kwh": np.zeros(d),
+            "share_lost": np.full(d, np.nan),
             "steps_dead": np.zeros(d, np.int64),
             "capacity_kwh": np.full(d, np.nan) if info.capacity_kwh is None else info.capacity_kwh,
         }
@@ -225,6 +228,10 @@ class Totals:
         shed_kw = np.fmax(-short_kw, 0.0) * self._loads
         devices["curtailed_kwh"] += curtailed_kw * hours
         devices["shed_kwh"] += shed_kw * hours
+        wanted_kw = abs(devices["p_preferred_kw"]) * (self._sources + self._loads)
+        devices["wanted_kwh"] += wanted_kw * hours
+        lost = devices["curtailed_kwh"] + devices["shed_kwh"] if hours else curtailed_kw + shed_kw
+        devices["share_lost"][:] = shares_lost(lost, devices["wanted_kwh"] if hours else wanted_kw)
         return float(curtailed_kw.sum()), float(shed_kw.sum())
 
     def summary(self) -> dict[str, Any]:
@@ -268,6 +275,7 @@ class Totals:
         if run["steps"]:
             summary |= self.ledgers.summary() | self._worst() | self._side_effects()
             summary |= self.metering.summary(TOLERANCE_PU)
+            summary |= fairness_figures(info.devices, self.devices["share_lost"])
             summary["within_limits"] = not (summary["nodes_outside"] or summary["limits_outside"])
         return summary
 
@@ -336,5 +344,7 @@ class Totals:
         for name, group in self._groups().items():
             if name in state:
                 group |= {key: state[name][key].copy() for key in state[name].dtype.names or ()}
+        if "devices" in state and "wanted_kwh" not in (state["devices"].dtype.names or ()):
+            self.devices["wanted_kwh"][:] = np.nan  # The first checkpoints lack it.
         self.metering.restore(state.get("bad_meters"))
         self.ledgers.restore_lists(state.get("lists"))

@@ -6,6 +6,7 @@ import math
 import platform
 import time
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -239,6 +240,7 @@ class ResultWriter:
         """Called once the other files are whole. It may add keys to `summary`."""
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:

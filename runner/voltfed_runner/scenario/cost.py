@@ -1,5 +1,7 @@
 """The scenario's ``[cost]`` table."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from voltfed_runner.scenario.base import Section
@@ -15,4 +17,7 @@ class Cost(Section):
     """Of a kWh lost in lines and transformers, given in the same ways."""
     demand_charge: float = Field(default=0.0, ge=0, le=1e12, strict=True)
     """Of a kW of the highest import in a time series."""
+    fairness: Literal["equal", "proportional", "efficient"] | None = None
+    """How curtailment and shedding are shared out, in place of the devices' weights: the least
+    largest share lost, the largest sum of log(kW), or the least total."""
     own: tuple[OwnPart, ...] = ()

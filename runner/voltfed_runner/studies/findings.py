@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from voltfed.errors import InputError
 from voltfed_runner.report.study_page import Plot, write_study_page
-from voltfed_runner.results.files import write_text, writing
+from voltfed_runner.results.files import no_formula, write_text, writing
 from voltfed_runner.results.folder import REPORT, SUMMARY
 
 if TYPE_CHECKING:
@@ -36,9 +36,8 @@ class Findings:
         if out is not None:
             with writing(out := Path(out)):
                 out.mkdir(parents=True, exist_ok=True)
-            write_text(
-                out / f"{self.name}.csv", self.frame.to_csv(index=False, lineterminator="\n")
-            )
+            table = self.frame.map(lambda x: no_formula(x) if isinstance(x, str) else x)
+            write_text(out / f"{self.name}.csv", table.to_csv(index=False, lineterminator="\n"))
             write_study_page(
                 out, self.name, self.lines, self.plots, self.frame, not self.exit_status
             )

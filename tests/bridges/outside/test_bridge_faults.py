@@ -125,6 +125,15 @@ def test_a_section_behind_an_open_switch_is_dead_until_it_closes(tmp_path, measu
     assert 1.04 < max(true_pu.values()) < 1.05 + 2e-3
 
 
+def test_a_meter_that_fails_to_zero_is_no_outage_where_power_is_measured(tmp_path):
+    power = {"quantity": "power", "key": "feeder/pvsystem/{name}/power", "match": "pvsystem.b7"}
+    tables = [MAGNITUDES | {"match": ["b2", "b5", "b7"]}, power | {"unit": "kVA"}]
+    plan = {"faults": {"b7": 0}, "fault_from": 120, "branches": True}
+    results, _ = run(tmp_path, plan, {"measurements": tables}, time=MINUTES)
+    assert set(results.bad_meters_frame().node) == {"b7.1", "b7.2", "b7.3"}
+    assert results.summary["unserved_kwh"] == 0
+
+
 def test_currents_and_powers_tell_what_voltages_cannot(tmp_path):
     """One load is twice the model's. The rating is held by the measured current."""
     tables = [

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from voltfed.arrays import Checkpoint, Complexes, Floats, Ints
+from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.bridges.outside.estimation import WholeFeeder
 from voltfed.bridges.outside.gear import Gear
 from voltfed.bridges.outside.history import Estimate, Moved, Solve
 from voltfed.bridges.outside.sensors import NOTHING, Reading
 from voltfed.bridges.outside.switches import Switches
 from voltfed.bridges.outside.wiring import Wiring
+from voltfed.estimation import estimator
 from voltfed.network.area import Area
 from voltfed.network.feeder import LEAK_KW, reachable
 from voltfed.network.monitors import DEAD_PU
@@ -75,38 +76,51 @@ class Correction:
     ) -> Estimate:
         """Take in the grid's answer to `solve`, with the positions and switches that it publishes.
         A sensor that is not in `reading` keeps its last gap from the model."""
-        gear, whole = self._gear, self._whole
-        opened = self.switches.opened(solve.opened, closed, reading.v_pu)
+        opened = self.switches.opened(solve.opened, closed, reading)
         self.switches.follow(solve.opened, opened)
-        solve = self._with(solve, gear.as_measured(solve.positions, positions), opened)
-        live_pu = np.where(abs(reading.v_pu) < DEAD_PU, NOTHING, reading.v_pu)
-        is_dark = np.isnan(live_pu) & ~np.isnan(reading.v_pu)
-        new = reading._replace(v_pu=self._sensors.aligned(live_pu, self.estimate(solve).v_pu))
-        self._gaps.v_pu[is_dark] = NOTHING
-        parts = zip(new, whole.expected(solve), self._gaps, strict=True)
-        read = Reading(*(np.where(np.isnan(a.real), b + gap, a) for a, b, gap in parts))
+        solve = self._with(solve, self._gear.as_measured(solve.positions, positions), opened)
+        whole = self._completed(solve, reading)
+        solve = self._with_hidden_positions(solve, whole)
+        self._gear.follow(solve.positions)
+        expected = self._whole.expected(solve)
+        self._gaps = Reading(*(a - b for a, b in zip(whole, expected, strict=True)))
+        if np.isfinite((found := self._whole.fit(solve, whole, None)).v_pu.sum()):
+            self._adopt(solve, found, was_read=~(np.isnan(reading.v_pu) & np.isnan(whole.v_pu)))
+        return self.estimate(solve)._replace(measured_pu=reading.v_pu)
 
-        hidden = gear.hidden(commanded=solve.commands > 0)
+    def _completed(self, solve: Solve, reading: Reading) -> Reading:
+        """On the model's angles, without dead voltages, and with the sensors that it lacks."""
+        is_dead = abs(reading.v_pu) < DEAD_PU
+        self._gaps.v_pu[is_dead] = NOTHING
+        v_pu = np.where(is_dead, NOTHING, reading.v_pu)
+        reading = reading._replace(v_pu=self._sensors.aligned(v_pu, self.estimate(solve).v_pu))
+        parts = zip(reading, self._whole.expected(solve), self._gaps, strict=True)
+        return Reading(
+            *(np.where(np.isnan(read.real), own + gap, read) for read, own, gap in parts)
+        )
+
+    def _with_hidden_positions(self, solve: Solve, reading: Reading) -> Solve:
+        """With the taps and capacitors that the grid does not publish, as the readings have
+        them."""
+        gear, hidden = self._gear, self._gear.hidden(commanded=solve.commands > 0)
         for _ in range(POSITION_PASSES if hidden else 0):
             step_amps = gear.step_amps(hidden, solve, self._conductors)
-            errors = whole.fit(solve, read, step_amps).steps
+            errors = self._whole.fit(solve, reading, step_amps).steps
             solve, before = self._with(solve, gear.as_estimated(solve.positions, errors)), solve
             if solve is before:
                 break
-        gear.follow(solve.positions)
-        self._gaps = Reading(*(a - b for a, b in zip(read, whole.expected(solve), strict=True)))
-        if np.isfinite((found := whole.fit(solve, read, None)).v_pu.sum()):
-            self._amps = self._network(solve.moved)[0] @ (found.v_pu - solve.v_pu)
-            self._more_kva = whole.head_kva(found) - solve.head_kva
-            self.sigma_pu = found.sigma_pu
-            self.amps_error = whole.wires.in_amperes(found.amps_error_pu)
-            count = len(is_dark)
-            was_read = is_dark | ~np.isnan(read.v_pu) | self.is_bad[:count]
-            self.is_bad = np.append(found.is_bad & was_read, found.is_bad_flow)
-            self.detectable_pu[:count] = found.detectable_pu
-            self.unexplained |= dict.fromkeys(compress(self._feeder.nodes, found.is_unexplained))
-            self._show(solve, found.v_pu - solve.v_pu - self.shown_pu(solve.moved))
-        return self.estimate(solve)._replace(measured_pu=reading.v_pu)
+        return solve
+
+    def _adopt(self, solve: Solve, found: estimator.Estimate, was_read: Bools) -> None:
+        """A meter that has never been heard is not bad for that."""
+        correction_pu, count = found.v_pu - solve.v_pu, len(was_read)
+        self._amps = self._network(solve.moved)[0] @ correction_pu
+        self._more_kva = self._whole.head_kva(found) - solve.head_kva
+        self.sigma_pu, self.detectable_pu[:count] = found.sigma_pu, found.detectable_pu
+        self.amps_error = self._whole.wires.in_amperes(found.amps_error_pu)
+        self.is_bad = np.append(found.is_bad & (was_read | self.is_bad[:count]), found.is_bad_flow)
+        self.unexplained |= dict.fromkeys(compress(self._feeder.nodes, found.is_unexplained))
+        self._show(solve, correction_pu - self.shown_pu(solve.moved))
 
     def _show(self, solve: Solve, change_pu: Complexes) -> None:
         """A grid that responds over twice as strongly as the model would make the set-points swing

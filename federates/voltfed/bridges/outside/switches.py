@@ -6,14 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from voltfed.arrays import Bools, Complexes, Ints
+from voltfed.arrays import Bools, Ints
 from voltfed.bridges.outside.history import Moved
-from voltfed.bridges.outside.sensors import Sensors
+from voltfed.bridges.outside.sensors import Reading, Sensors
 from voltfed.network.islands import cut_off_buses
 from voltfed.network.monitors import DEAD_PU
 from voltfed.opendss import edits
 from voltfed.opendss.notices import some_of
 from voltfed.plant.plant import Plant
+
+FLOWING_KVA = 1.0
+"""More than a meter reads of a dead line."""
 
 
 class Switches:
@@ -24,6 +27,13 @@ class Switches:
         self._plant, self._circuit, self._feeder = plant, plant.circuit, plant.circuit.feeder
         self._branches = {branch.name: branch for branch in self._feeder.branches}
         self._bus = self._feeder.node_bus[sensors.node]
+        conductors, flows = plant.circuit.conductors, sensors.flows
+        far_bus = np.zeros(len(flows.is_current), np.int64)
+        branches = conductors.branch[flows.conductor]
+        np.maximum.at(
+            far_bus, flows.meter, [max(self._feeder.branch_buses[k]) for k in branches] or 0
+        )
+        self._power_bus = np.append(far_bus, self._feeder.injections.bus[sensors.elements])
         self._last_pu = np.full(len(self._bus), np.nan)
         self.inferred: frozenset[str] = frozenset()
         """The branches that are open only by the meters' word."""
@@ -31,17 +41,20 @@ class Switches:
         """The model has been switched, and has not solved since."""
 
     def opened(
-        self, before: frozenset[str], closed: dict[str, bool], v_pu: Complexes
+        self, before: frozenset[str], states: dict[str, bool], reading: Reading
     ) -> frozenset[str]:
-        """The open branches, from those of the model, the published states and the voltages
-        (S,)."""
-        np.copyto(self._last_pu, abs(v_pu), where=~np.isnan(v_pu))
-        known = before - self.inferred - closed.keys() | {n for n in closed if not closed[n]}
+        """The open branches, from those of the model and the published `states`, which are True
+        for closed. Power that is measured in a section shows that it has supply."""
+        np.copyto(self._last_pu, abs(reading.v_pu), where=~np.isnan(reading.v_pu))
+        published_open = {name for name, is_closed in states.items() if not is_closed}
+        known = (before - self.inferred - states.keys()) | published_open
+        powers_kva = np.nan_to_num(np.append(reading.flows_kva, reading.powers_kva))
         found: set[str] = set()
         is_dark, is_live = self._last_pu < DEAD_PU, self._last_pu >= DEAD_PU
         if is_dark.any():
             is_dark &= ~self._cut_off(known)[self._bus]
-            for bus in self._dark_sections(self._bus[is_dark], self._bus[is_live], closed):
+            live = np.append(self._bus[is_live], self._power_bus[abs(powers_kva) > FLOWING_KVA])
+            for bus in self._dark_sections(self._bus[is_dark], live, states):
                 if self._cut_off(known | self._feeding[bus])[bus]:
                     found |= self._feeding[bus]
         if new := sorted(found - self.inferred):
@@ -52,7 +65,7 @@ class Switches:
         self.inferred = frozenset(found)
         return known | found
 
-    def _dark_sections(self, dark: Ints, live: Ints, closed: dict[str, bool]) -> Iterator[int]:
+    def _dark_sections(self, dark: Ints, live: Ints, states: dict[str, bool]) -> Iterator[int]:
         """The first bus of each. It lies below every live meter and above the dark ones: at the
         nearest switch whose state is not published, or else as far down as it can."""
         parent, end = self._circuit.tree.parent, self._circuit.tree.end
@@ -71,7 +84,7 @@ class Switches:
                 continue
             own = dark[any_below(dark, path[-2])]
             path = [bus for bus in path[:-1] if any_below(own, bus).all()]
-            switches = self._switches - closed.keys()
+            switches = self._switches - states.keys()
             yield next((bus for bus in path if self._feeding[bus] & switches), path[0])
             dark = np.setdiff1d(dark, own)
 

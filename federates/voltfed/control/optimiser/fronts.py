@@ -33,6 +33,10 @@ class Fronts:
         fronts[self._root] = BORDER + period
         return fronts
 
+    def shared(self, period: int) -> Ints:
+        """For an unknown that all areas have. It follows the root's, if there is an area above."""
+        return np.asarray((BORDER if self._root.size else ACROSS_TIME) + period)
+
     def across(self, period: Ints | int) -> Ints:
         """For what joins the periods. A region leaves that to the top of the tree, where it is a
         banded system; eliminated here, it would tie each period of the root to every other."""

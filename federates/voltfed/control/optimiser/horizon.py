@@ -58,7 +58,7 @@ class Horizon:
             period = situation.period(conditions, state, float(self._lengths[t]), costs)
             period.own_kinds = self._own_kinds[t] if self._own_kinds else None
             devices = programme.own_fronts(len(area.devices))
-            period.unknowns(programme, fronts.nodes(t), devices, fronts.across(t))
+            period.unknowns(programme, fronts.nodes(t), devices, fronts.across(t), fronts.shared(t))
             period.pose(programme, setup, is_alone=False)
             periods.append(period)
         self._pose_stores(programme, periods, setup, fronts)

@@ -28,10 +28,11 @@ def join(
     system: NewtonSystem, programme: Programme, situation: Situation, periods: Sequence[Period],
     fronts: Fronts, below: dict[int, Condensed], with_origins: bool,
 ) -> Posed:  # fmt: skip
-    """A child's border is its root in each period, and then whatever else it has passed up."""
+    """A child's border is its root and any shared unknown in each period, and then whatever else it
+    has passed up."""
     area, children = situation.flow.area, []
     for k, child in below.items():
-        roots = [period.nodes[area.child_ports[k]].ravel() for period in periods]
+        roots = [np.append(period.nodes[area.child_ports[k]], period.shared) for period in periods]
         unknowns = np.concatenate([*roots, programme.unknowns(fronts.across(child.periods))])
         if len(unknowns) != child.rights.shape[1]:
             raise MessageError(f"{area.children[k]}/up does not fit the root of its region")

@@ -169,7 +169,7 @@ class Lane(Generic[Order]):
             return self.report is not None
         if self._leader is None or self._led >= self._most:
             return False
-        if request := self._leader.send(self.report):
+        if request := self._leader.send(self.report.with_shared_cost()):
             if self.is_last and self._waiting.lost == np.inf:  # In lock step, all stop at once.
                 request = request._replace(after_round=self.round)
             self._follow(request)

@@ -54,6 +54,8 @@ class Summary(NamedTuple):
     """Of a device from its preferred point, as a share of its range."""
     device_cost: Sum = 0.0
     network_cost: Sum = 0.0
+    shared_cost: Largest = 0.0
+    """Of a `Term.largest`."""
     head_kw: Sum = 0.0
     head_kvar: Sum = 0.0
 
@@ -127,6 +129,9 @@ class Outcome(NamedTuple):
     """The highest."""
     device_cost: Sum = 0.0
     network_cost: Sum = 0.0
+    shared_cost: Largest = 0.0
+    shared_before: Largest = 0.0
+    """The same at the measurement."""
     penalty: Sum = 0.0
     """As in `Progress`."""
     gain: Sum = 0.0
@@ -302,6 +307,16 @@ class Report(NamedTuple):
     progress: Progress | None = None
     outcome: Outcome | None = None
     condensed: Condensed | None = None
+
+    def with_shared_cost(self) -> "Report":
+        """At the top of the tree that cost is known, and counts among the devices'."""
+        now, then = self.summary, self.outcome
+        if now:
+            now = now._replace(device_cost=now.device_cost + now.shared_cost)
+        if then:
+            gain = then.gain + then.shared_before - then.shared_cost
+            then = then._replace(device_cost=then.device_cost + then.shared_cost, gain=gain)
+        return self._replace(summary=now, outcome=then)
 
 
 Totals = TypeVar("Totals", Summary, Progress, Outcome)

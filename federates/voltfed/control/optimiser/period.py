@@ -19,7 +19,7 @@ from voltfed.problem.costs.quadratic import Quadratic
 from voltfed.problem.decisions.own_kinds import OwnKinds
 from voltfed.problem.decisions.powers import SLIVER, constrain_powers, ranges
 from voltfed.problem.point import OperatingPoint
-from voltfed.problem.programme import Programme
+from voltfed.problem.programme import BORDER, Programme
 
 
 class Solution(NamedTuple):
@@ -64,6 +64,7 @@ class Period:
         node_fronts: Ints,
         device_fronts: Ints,
         step_front: Ints,
+        shared_front: Ints,
         has_own_kinds: bool = True,
     ) -> None:
         """Make them, in the order that `OperatingPoint` counts them."""
@@ -86,6 +87,10 @@ class Period:
         steps = programme.unknowns(np.full(len(self.state.positions), step_front))
         self.columns = np.concatenate([self.nodes[:, -4::2].ravel(), devices.ravel(), steps])
         self._powers = devices
+        shares = sum(term.largest is not None for term in self.terms)
+        self.shared = programme.unknowns(np.full(shares, shared_front))
+        """The cost of a `Term.largest`, in units of the cost's scale. All areas have it."""
+        self._is_top = bool(shared_front < BORDER)
         self.p_kw, self.q_kvar = (
             Affine.unknowns(devices[:, k], self.state.setpoints[:, k]) for k in (0, 1)
         )
@@ -105,7 +110,7 @@ class Period:
     def pose_power_flow(self, programme: Programme) -> None:
         """The network's equations alone. Nothing gains by moving a decision, so none moves."""
         self._pose_network(programme, is_alone=False)
-        decisions = self.columns[2 * len(self.state.v_pu) :]
+        decisions = np.append(self.columns[2 * len(self.state.v_pu) :], self.shared)
         programme.curvature(decisions, decisions, np.ones(len(decisions)))
 
     def power_flow(self, solution: Floats) -> tuple[State, Outcome]:
@@ -157,6 +162,13 @@ class Period:
         if term.positive is not None:
             size = setup.cost_scale / max(len(term.positive), 10)
             programme.constrain(("cost", label), term.positive.over(columns) / size, size * weight)
+        if term.largest is not None:
+            shared, rows = Affine.unknowns(self.shared), term.largest.over(columns)
+            every = shared[np.zeros(len(rows), np.int64)]
+            programme.constrain(("largest", label), rows / setup.cost_scale - every)
+            if self._is_top:
+                programme.minimise(shared * (setup.cost_scale * weight))
+                programme.constrain(("shared", label), -shared)
 
     def _pose_curvature(self, programme: Programme) -> None:
         """What the linear network lacks: that of the losses, and the tracker's damping."""
@@ -211,6 +223,8 @@ class Period:
             nodal_price=abs(multipliers).max(initial=0),
             device_cost=device_cost,
             network_cost=network,
+            shared_cost=sum(term.highest(change) for term in self.terms),
+            shared_before=sum(term.highest() for term in self.terms),
             gain=self._present_cost - device_cost - tie_break - network,
             step_cost=(devices.weight * (state.setpoints - start.setpoints) ** 2).sum(),
             unresolved=self.own_kinds.unresolved(solution, setpoints[custom])

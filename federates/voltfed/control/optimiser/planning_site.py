@@ -137,7 +137,14 @@ class PlanningSite:
         fronts = Fronts(model.flow, 1, area.upstream is None, None)
         devices = programme.own_fronts(len(area.devices))
         is_power_flow = order.subject == Subject.LEAST_POWER
-        period.unknowns(programme, fronts.nodes(0), devices, fronts.across(0), not is_power_flow)
+        period.unknowns(
+            programme,
+            fronts.nodes(0),
+            devices,
+            fronts.across(0),
+            fronts.shared(0),
+            not is_power_flow,
+        )
         if is_power_flow:
             period.pose_power_flow(programme)
             return [period], fronts

@@ -10,8 +10,10 @@ from voltfed.network.area import Area
 from voltfed.problem.decisions.powers import ranges
 
 
-def with_cost_scales(now: Summary, area: Area, conditions: Conditions, hours: float) -> Summary:
-    """`hours` is the length of a load step."""
+def with_cost_scales(
+    now: Summary, area: Area, conditions: Conditions, hours: float, own_price: float
+) -> Summary:
+    """`hours` is the length of a load step, and `own_price` the terms' `price_kw`."""
     fleet, orders, outlook = conditions.fleet, conditions.orders, conditions.outlook
     state, span, energy_price = fleet.state, ranges(fleet.state), abs(orders.energy_price)
     if outlook is not None:
@@ -21,8 +23,8 @@ def with_cost_scales(now: Summary, area: Area, conditions: Conditions, hours: fl
     network_price = (
         energy_price + tol.MARGINAL_LOSSES * orders.loss_price + orders.demand_price / hours
     )
-    size_kw, price = span.max(axis=1, initial=0), state.price + network_price
-    steerable = tol.STEERABLE * abs(now.network_cost)
+    size_kw, price = span.max(axis=1, initial=0), state.price + network_price + own_price
+    steerable = 0.0 if own_price else tol.STEERABLE * abs(now.network_cost) + now.shared_cost
     whole = (state.weight * span**2).sum() + price @ size_kw + steerable
     whole += sum(each.move_cost * len(each.values) for each in area.stepped) / hours
     if fleet.kinds:

@@ -87,15 +87,17 @@ class Situation:
             displacement=away.max(initial=0),
             device_cost=fleet.cost(setpoints).sum(),
             network_cost=sum(term.value for term in now.terms),
+            shared_cost=sum(term.highest() for term in now.terms),
             head_kw=head.real,
             head_kvar=head.imag,
-            has_other_costs=bool(now.costs or fleet.kinds or outlook),
+            has_other_costs=bool(fleet.kinds or outlook) or any(c.moves_devices for c in now.costs),
             has_soft_limits=now.limits.has_soft,
             earliest_step=outlook.step if outlook else 0,
             latest_step=outlook.step if outlook else 0,
             pairs=2 * (len(excess) + setpoints.size),
         )
-        return with_cost_scales(summary, area, conditions, self._settings.step_h)
+        own_price = sum(term.price_kw for term in now.terms)
+        return with_cost_scales(summary, area, conditions, self._settings.step_h, own_price)
 
 
 def holding(conditions: Conditions, deviation: Floats) -> Conditions:

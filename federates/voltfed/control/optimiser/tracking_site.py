@@ -146,9 +146,8 @@ class TrackingSite:
             return self._posed
         area, period, programme = model.area, self._period, Programme()
         fronts = Fronts(model.flow, 1, area.upstream is None or self.is_alone, None)
-        period.unknowns(
-            programme, fronts.nodes(0), programme.own_fronts(len(area.devices)), fronts.across(0)
-        )
+        devices = programme.own_fronts(len(area.devices))
+        period.unknowns(programme, fronts.nodes(0), devices, fronts.across(0), fronts.shared(0))
         period.pose(programme, setup, self.is_alone, self._relaxed)
         model.schedule.follow(programme, period, setup)
         if area.stepped:
