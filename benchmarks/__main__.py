@@ -21,7 +21,7 @@ RATIOS = (
 SCRIPTS = (
     *("optimality", "taps", "week", "forecasts", "vehicles", "fidelity", "bridge", "feeders"),
     *("meters", "soak", "year", "links", "iterations", "clouds", "properties", "busy", "report"),
-    "estimation",
+    *("estimation", "studies"),
 )
 """Long runs that print their own results, each in a process of its own."""
 

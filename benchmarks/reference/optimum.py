@@ -107,6 +107,21 @@ class Problem:
         self._cost += self._demand_charge(head)
         self._solver: Any = None
 
+    @property
+    def p_kw(self) -> Any:
+        """(D, T) what the devices inject."""
+        return self._p
+
+    def minimising(self, cost: Any) -> "Problem":
+        """In place of the scenario's cost."""
+        self._cost = cost
+        return self
+
+    def minimising_largest(self, rows: Any) -> "Problem":
+        largest = self._unknown(np.zeros((1, 1)), 0)
+        self._require(largest - rows, 0, np.inf)
+        return self.minimising(largest)
+
     def _unknown(self, start: np.ndarray, low: Any = -np.inf, high: Any = np.inf) -> Any:
         symbol = ca.MX.sym("x", *start.shape)
         columns = (np.broadcast_to(a, start.shape).ravel("F") for a in (start, low, high))
@@ -229,6 +244,7 @@ class Problem:
         """Returns the kW (1, T) drawn from the source."""
         source = self.network.rows["vsource.source"].tolist()
         p, q = (-ca.sum1(x) for x in self._terminal_kva(source, amps))
+        self.head = p, q
         for key, value in (("head_kw", p), ("head_kvar", q)):
             if key in self.case.limits:
                 self._require(value / BASE_KVA, *np.array(self.case.limits[key]) / BASE_KVA)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from voltfed_runner.sensitivity import sensitivities
     from voltfed_runner.simulating.episode import Observation
     from voltfed_runner.simulating.simulation import Simulation
+    from voltfed_runner.studies.envelopes import envelopes
+    from voltfed_runner.studies.flexibility import flexibility
+    from voltfed_runner.studies.hosting import hosting
     from voltfed_runner.studies.sweep import sweep
 
 __all__ = [
@@ -25,6 +28,9 @@ __all__ = [
     "Simulation",
     "build",
     "compare",
+    "envelopes",
+    "flexibility",
+    "hosting",
     "load_results",
     "load_scenario",
     "run",
@@ -33,6 +39,9 @@ __all__ = [
 ]
 
 _HOMES = {
+    "envelopes": "studies.envelopes",
+    "flexibility": "studies.flexibility",
+    "hosting": "studies.hosting",
     "Observation": "simulating.episode",
     "Simulation": "simulating.simulation",
     "sweep": "studies.sweep",

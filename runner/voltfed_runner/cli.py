@@ -233,7 +233,7 @@ def compare(
     typer.echo(compare_text(folders))
 
 
-for study in (studies.sweep,):
+for study in (studies.sweep, studies.hosting, studies.envelopes, studies.flexibility):
     app.command()(study)
 
 

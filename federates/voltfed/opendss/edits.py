@@ -187,6 +187,12 @@ def share_of_shape(dss: Any, shape: str, share: float) -> str:
     return name
 
 
+def source_voltage(dss: Any) -> tuple[float, float]:
+    """The first source's, in pu and degrees."""
+    dss.Vsources.First()
+    return dss.Vsources.PU(), dss.Vsources.AngleDeg()
+
+
 def set_source(dss: Any, v_pu: float | None, angle_deg: float | None = None) -> None:
     dss.Vsources.First()
     if v_pu is not None:

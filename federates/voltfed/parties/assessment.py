@@ -28,7 +28,7 @@ class Assessor:
         problems: Sequence[Problem],
         conductors: Conductors | None = None,
     ) -> None:
-        self._plant, self._areas, self.problems = plant, areas, problems
+        self._plant, self.areas, self.problems = plant, areas, problems
         self._given = conductors
         self._own_costs: list[list[Cost]] = [
             [cost for cost in problem.costs if isinstance(cost, OwnCost)] for problem in problems
@@ -62,7 +62,7 @@ class Assessor:
 
     def point(self, k: int) -> OperatingPoint:
         """Area `k` at the plant's last power flow."""
-        plant, (area, share) = self._plant, self._areas[k]
+        plant, (area, share) = self._plant, self.areas[k]
         change = self.conductor_change()
         sources = np.count_nonzero(plant.circuit.feeder.source_amps)
         return OperatingPoint(

@@ -11,6 +11,7 @@ from voltfed.arrays import Bools, Checkpoint, Complexes, Floats, Ints
 from voltfed.errors import RunError
 from voltfed.network.outlook import Orders, Outlook
 from voltfed.network.stepped import Stepped
+from voltfed.opendss import edits
 from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.notices import some_of
 from voltfed.opendss.solution import Solution
@@ -456,6 +457,17 @@ class Plant:
         self._command()
         self.circuit.start_from(self.v_pu)
         self.decided.restore(state)
+
+    def copy_from(self, other: "Plant") -> None:
+        """Go to the state of another plant of the same model, with what signals have told it of its
+        loads, its limits and its source."""
+        self.demand.outside[:] = other.demand.outside
+        if (source := edits.source_voltage(other.circuit.dss)) != edits.source_voltage(
+            self.circuit.dss
+        ):
+            edits.set_source(self.circuit.dss, *source)
+        self.restore(other.state())
+        self.limits = other.limits
 
     def _rehearse(self, until_step: int) -> None:
         """Run the earlier steps with no control, for the memory that a checkpoint cannot hold."""

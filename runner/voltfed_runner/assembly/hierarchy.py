@@ -46,7 +46,7 @@ class Hierarchy:
         paper_model = control.gradient != "exact" or control.voltages == "model"
         self._radial = self.radial() if paper_model and control.has_controllers else None
         problems, self._under_hub = Problems(), under_hub
-        maker = ProblemMaker(scenario, feeder, problems, under_hub)
+        self._maker = maker = ProblemMaker(scenario, feeder, problems, under_hub)
         self.notes = maker.notes
         self._refuse_the_inexpressible(maker.keys, problems)
         if under_hub and control.horizon is not None:
@@ -73,6 +73,15 @@ class Hierarchy:
         lag, self._timing = links.lag_rounds, links.timing
         self.max_rounds = tuning.max_rounds_of(scenario, lag, bool(plant.stepped))
         self.settings = tuning.settings_of(scenario, plant.circuit, lag)
+
+    def whole(self) -> Assessor:
+        """Of the whole feeder as one area, with its conductors."""
+        plant, conductors = self._plant, self.assessor.conductors
+        one_area = self._bus_area * 0
+        areas = split(
+            plant.circuit.feeder, one_area, [], plant.devices, self._monitors, None, conductors
+        )
+        return Assessor(plant, areas, [self._maker.of(*areas[0], plant)], conductors)
 
     def _refuse_the_inexpressible(self, keys: list[str], problems: Problems) -> None:
         """The paper's algorithm and its gradients know only voltages and set-points."""

@@ -42,9 +42,9 @@ class LastRecords:
     def fail(self, message: str) -> None: ...
 
 
-def run_step(study: Study, step: int = 0) -> StepRecord:
+def run_step(study: Study, step: int = 0, records: LastRecords | None = None) -> StepRecord:
     """A snapshot, or that load step of a series."""
-    records = LastRecords()
+    records = records or LastRecords()
     grid = study.grid(records, step if study.scenario.time else None)
     run_in_process([grid, *map(controller_for, study.controllers)])
     return records.last_step

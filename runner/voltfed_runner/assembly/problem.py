@@ -89,6 +89,7 @@ class ProblemMaker:
             "cost.loss_price": cost.loss_price != 0 or "loss_price" in signals,
             "cost.demand_charge": cost.demand_charge > 0,
             "cost.own": bool(cost.own),
+            "cost.fairness": cost.fairness is not None,
             "limits.ratings": bool(limits.ratings),
             "limits.own": bool(limits.own),
             **{
@@ -102,7 +103,6 @@ class ProblemMaker:
         if under_hub or any(self._used.values()):
             self.conductors = conductors_of(feeder)
         self._used["limits.unbalance"] = limits.unbalance is not None
-        self._used["cost.fairness"] = cost.fairness is not None
         self.notes: list[str] = []
         self._amps, self._kva = self._ratings(problems)
         for key, base, parts in (("limits", Limit, limits.own), ("cost", Cost, cost.own)):

@@ -24,7 +24,10 @@ from voltfed_runner.scenario.model import Scenario
 
 DEFAULT_REGIONS = 4
 CUSTOMERS = ("load", "pvsystem", "generator")
-"""The classes that fairness is among. Under it they pay for lost kW alone, at their price or 1."""
+"""The classes that fairness is among. Under it they pay for lost kW, at their price or 1."""
+KVAR_WORTH = 0.02
+"""And a whole rating of kvar costs this share of as many kW. Were it free, it would swing from
+bound to bound."""
 _FOR_STEPPED = ("match", "in_regions_only", "move_cost", "max_daily_moves")
 _ONLY_FOR = {
     "power_factor": ("pvsystem", "generator"),
@@ -92,7 +95,9 @@ def select_devices(
     devices = np.array(sorted(entry_of), np.int64)
     allowed = [_flexibility(entry_of[n], kinds[n], cars.get(n, 0.0)) for n in devices]
     for at in np.flatnonzero(np.isin(kinds[devices], CUSTOMERS)) if scenario.cost.fairness else ():
-        allowed[at] = replace(allowed[at], weight_p=0, weight_q=0, price=allowed[at].price or 1.0)
+        price, own = allowed[at].price or 1.0, circuit.ratings[devices[at]]
+        weight_q = KVAR_WORTH * price / max(float(np.hypot(own.kw, own.kvar)), 1e-3)
+        allowed[at] = replace(allowed[at], weight_p=0, weight_q=weight_q, price=price)
     return devices, allowed
 
 

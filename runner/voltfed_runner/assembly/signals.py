@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Floats, Ints
 from voltfed.bridges.signals.signal import (
     KVAR,
     KW,
+    OFFERS,
     OUTPUTS,
     PER_KWH,
     POWERS,
@@ -36,13 +37,20 @@ _OWN_KEYS = re.compile(
 )
 
 
-def select_signals(scenario: Scenario, circuit: Circuit, problems: Problems) -> list[Signal]:
+def select_signals(
+    scenario: Scenario, circuit: Circuit, devices: Ints, problems: Problems
+) -> list[Signal]:
     signals: list[Signal] = []
     for k, table in enumerate(scenario.signals):
         place = f"signals[{k}]"
         with problems.at(place):
             signals += _resolve(place, table, scenario, circuit, problems)
     _check_drivers(signals, problems)
+    for signal in (signal for signal in signals if signal.quantity in OFFERS):
+        if others := [circuit.names[k] for k in np.setdiff1d(signal.targets, devices)]:
+            problems.add(signal.place, f"{others[0]} is no device, so it has no envelope")
+        elif not devices.size:
+            problems.add(signal.place, "the feeder has no device, and so nothing to offer")
     with problems.at():
         check_keys([(scenario.federation.prefix, signals)])
     return signals
@@ -90,18 +98,20 @@ def _resolve(
     apart = "{name}" in table.key or (not output and any("{name}" in f for f in table.field))
     if output and len(targets) > 1 and not apart:
         by_field = table.field and all("{name}" in field for field in table.field)
-        if table.wire_type != "vector" and not by_field:
+        if table.wire_type != "vector" and not by_field and table.quantity not in OFFERS:
             raise InputError(
                 f'{len(targets)} nodes match: put {{name}} in the key, or use type "vector", '
                 'or "json" with {name} in field'
             )
     if len(set(table.field)) < len(table.field):
         raise InputError("field: the two must differ")
-    every_name = circuit.feeder.nodes if output else circuit.names
+    every_name = circuit.feeder.nodes if table.quantity == "node_voltage" else circuit.names
     first_by = scenario.time.step if scenario.time else 1e9
     for group in [[target] for target in targets] if apart else [targets]:
         names = tuple(every_name[target] for target in group)
-        short = [name if output else name.partition(".")[2] for name in names] or [""]
+        short = [
+            name if table.quantity == "node_voltage" else name.partition(".")[2] for name in names
+        ] or [""]
         fields = [f.replace("{name}", name) for name in short for f in table.field]
         yield Signal(
             place=place,
@@ -136,8 +146,8 @@ def _targets(key: str, table: Table, circuit: Circuit, problems: Problems) -> li
             nodes = np.flatnonzero(select_nodes(key, [pattern], circuit, problems)).tolist()
             found += sorted(nodes, key=circuit.feeder.nodes.__getitem__)
         else:
-            kind = _CLASSES[table.quantity]
-            own = np.flatnonzero(circuit.kinds == kind).tolist()
+            kind = _CLASSES.get(table.quantity, "element")
+            own = np.flatnonzero((circuit.kinds == kind) | (kind == "element")).tolist()
             own.sort(key=circuit.names.__getitem__)
             names = [circuit.names[k] for k in own]
             found += [own[k] for k in problems.match(key, pattern, names, f"energised {kind}")]

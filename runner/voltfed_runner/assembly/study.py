@@ -7,7 +7,7 @@ import numpy as np
 
 from voltfed.arrays import Checkpoint
 from voltfed.errors import InputError
-from voltfed.network.area import Area, split
+from voltfed.network.area import Area
 from voltfed.network.partition import bus_areas
 from voltfed.network.radial import Radial
 from voltfed.opendss.circuit import Circuit
@@ -71,7 +71,7 @@ class Study:
         parents = self.bus_area[circuit.tree.parent[self.roots]].tolist()
         self._links = ControlLinks(scenario, parents)
         self._faults = self._links.faults(problems)
-        self.signals = select_signals(scenario, circuit, problems)
+        self.signals = select_signals(scenario, circuit, self.devices, problems)
         ratings = circuit.ratings
         q_per_p = (ratings.kvar / np.where(ratings.kw, ratings.kw, np.inf)).tolist()
         self._profiles = profiles = read_profiles(
@@ -133,8 +133,7 @@ class Study:
 
     def whole_area(self) -> Area:
         """The whole feeder as one area, with its conductors."""
-        one_area, conductors = self.bus_area * 0, self.hierarchy.assessor.conductors
-        return split(self.feeder, one_area, [], self.devices, self.monitors, None, conductors)[0][0]
+        return self.hierarchy.whole().areas[0][0]
 
     def radial(self) -> Radial:
         """The paper's model of this feeder; InputError if it cannot represent it."""

@@ -8,6 +8,7 @@ from voltfed.bridges.signals.coupling import Coupling
 from voltfed.bridges.signals.helics_extension import SignalExtension
 from voltfed.parties.records import Observer
 from voltfed.transport.helics.federate import Extension, Federate
+from voltfed_runner.analysis.offers import offer_of
 from voltfed_runner.assembly import Study
 from voltfed_runner.bridge.assembly import bridge_of
 
@@ -18,7 +19,7 @@ def run_grid_party(federate: Federate, study: Study, observer: Observer, out: Pa
     grid = bridge.model if bridge else study.grid(observer)
     extensions: list[Extension] = [BridgeExtension(bridge)] if bridge else []
     if study.signals:
-        coupling = Coupling(grid, study.signals)
+        coupling = Coupling(grid, study.signals, offer_of(study))
         if bridge and not study.scenario.time:  # such a snapshot lasts as long as its grid needs
             coupling.end_ns = sys.maxsize
         extensions.append(SignalExtension(coupling))

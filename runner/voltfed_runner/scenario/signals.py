@@ -10,6 +10,7 @@ from voltfed.bridges.signals.signal import (
     HEAD_RANGE,
     KVAR,
     KW,
+    OFFERS,
     OUTPUTS,
     PER_KWH,
     POWERS,
@@ -22,7 +23,7 @@ from voltfed_runner.scenario.base import Name, Positive, Seconds, Section
 _UNITS = {
     **dict.fromkeys(("source_voltage", "node_voltage", "v_min", "v_max"), ("pu", *VOLTS)),
     **dict.fromkeys(POWERS, ("kW", *KW, "multiplier")),
-    "head_power": ("kW", *KW),
+    **dict.fromkeys(("head_power", *OFFERS), ("kW", *KW)),
     "source_angle": tuple(RADIANS),
     **dict.fromkeys((*PRICES, "price_forecast"), tuple(PER_KWH)),
     **dict.fromkeys(("head_kw_min", "head_kw_max"), ("kW", *KW)),
@@ -70,9 +71,9 @@ class Signal(Section):
         "source_voltage", "source_angle", "load", "pv_available", "generator", "v_min", "v_max",
         "energy_price", "loss_price", "head_kw_min", "head_kw_max", "head_kvar_min",
         "head_kvar_max", "load_forecast", "sun_forecast", "price_forecast",
-        "head_power", "node_voltage",
+        "head_power", "node_voltage", "envelope", "flexibility",
     ]  # fmt: skip
-    """The last two go out; the rest come in."""
+    """The last four go out; the rest come in."""
     key: Key
     """The whole HELICS name. {prefix} is the federation's; {name} makes one signal a match."""
     match: Patterns = ()
@@ -109,7 +110,7 @@ class Signal(Section):
 
     @property
     def wire_type(self) -> str:
-        numbers = "vector" if self.quantity in FORECASTS else "double"
+        numbers = "vector" if self.quantity in (*FORECASTS, *OFFERS) else "double"
         return self.type or ("json" if self.field else "text" if self.endpoint else numbers)
 
     @property
@@ -119,13 +120,14 @@ class Signal(Section):
     @property
     def wire_form(self) -> str:
         power = self.quantity in ("load", "generator", "head_power") and self.unit != "multiplier"
+        power |= self.quantity in OFFERS
         pair = {"double": False, "complex": True, "json": len(self.field) == 2}
         return self.form or ("rectangular" if pair.get(self.wire_type, power) else "scalar")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         quantity, kind, unit, form = self.quantity, self.wire_type, self.wire_unit, self.wire_form
-        output, matched = quantity in OUTPUTS, quantity in (*POWERS, "node_voltage")
+        output, matched = quantity in OUTPUTS, quantity in (*POWERS, "node_voltage", "envelope")
         units = dict.fromkeys(_UNITS[quantity])
         is_voltage, is_limit = "pu" in units, quantity in ("v_min", "v_max")
         named = any("{name}" in text for text in (self.key, self.to or "", *self.field))
@@ -141,6 +143,9 @@ class Signal(Section):
             ),
             'a forecast has type "vector" or "text"': (
                 quantity in FORECASTS and kind not in ("vector", "text")
+            ),
+            f'{quantity} is pairs of numbers, of type "vector" or "text"': (
+                quantity in OFFERS and (kind not in ("vector", "text") or form != "rectangular")
             ),
             'form "polar" and angle_unit go together': (form == "polar") != bool(self.angle_unit),
             'field is for type "json"': self.field and kind != "json",

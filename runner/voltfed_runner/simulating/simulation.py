@@ -15,6 +15,7 @@ from voltfed_runner.assembly import Study
 from voltfed_runner.assembly.one_step import IDEAL, run_step
 from voltfed_runner.assembly.shelf import Shelf
 from voltfed_runner.assembly.signals import require_federation
+from voltfed_runner.assembly.twins import Twins
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.simulating.episode import Episode, Observation
@@ -46,10 +47,11 @@ class Simulation:
         is_file = isinstance(scenario, str | Path) and os.path.isfile(scenario)
         self._source = os.path.abspath(str(scenario)) if is_file else scenario
         self._overrides = dict(overrides or {})
-        self._shelf, self._twin_shelf = Shelf(), Shelf()
+        self._shelf = Shelf()
         self._episode: Episode | None = None
         study = self.study()
         self.scenario: Scenario = study.scenario
+        self.twins = Twins(self._source, self._overrides)
         self.nodes: tuple[str, ...] = study.monitors.names
         """The voltages that have limits."""
         self.devices: tuple[str, ...] = tuple(study.circuit.names[k] for k in study.devices)
@@ -64,7 +66,8 @@ class Simulation:
 
     def close(self) -> None:
         """Let go of the model. A later call reads it again."""
-        self._shelf, self._twin_shelf, self._episode = Shelf(), Shelf(), None
+        self._shelf, self._episode = Shelf(), None
+        self.twins = Twins(self._source, self._overrides)
 
     def study(self, overrides: Overrides | None = None) -> Study:
         """The parts of a run, at its start. They serve until the next call that runs anything."""
@@ -109,10 +112,7 @@ class Simulation:
     def optimum(self) -> Optimum:
         """From the episode's present state, which it leaves as it is."""
         plant, newton = self._running().plant, {"control.method": "newton"}
-        overrides = {**self._overrides, **self._episode_overrides, **IDEAL, **newton}
-        twin = Study(load_scenario(self._source, overrides), shelf=self._twin_shelf)
-        twin.plant.restore(plant.state())
-        twin.plant.actuate(plant.setpoints)  # As any step does, even if no limit binds.
+        twin = self.twins.of(plant, {**self._episode_overrides, **newton})
         record = run_step(twin, plant.step)
         p_kw, q_kvar = twin.plant.setpoints.T
         return Optimum(p_kw, q_kvar, twin.plant.positions(), record.cost, record.status)

@@ -67,6 +67,59 @@ def sweep(
         _study("sweep", scenario, out, assignments, preset, values=values, **options)
 
 
+def hosting(
+    scenario: Source,
+    out: Out = None,
+    assignments: Set = None,
+    preset: Preset = None,
+    buses: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--bus", metavar="PATTERN", help="Only these; may be repeated. [default: all]"
+        ),
+    ] = None,
+    load: Annotated[bool, typer.Option("--load", help="New load, and not generation.")] = False,
+    power_factor: Annotated[
+        float, typer.Option(help="Below 0, generation absorbs kvar and load gives it.")
+    ] = 1.0,
+    shape: Annotated[
+        str | None, typer.Option(help="In a series, a shape of the model's for new PV to follow.")
+    ] = None,
+    curtail: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE", help="With control, which may curtail this share of its energy."
+        ),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """For each bus, find the most new generation before the first limit breaks."""
+    options = {"load": load, "power_factor": power_factor, "shape": shape, "curtail": curtail}
+    _study(
+        "hosting", scenario, out, assignments, preset, buses=buses or "*", force=force, **options
+    )
+
+
+def envelopes(
+    scenario: Source, out: Out = None, assignments: Set = None, preset: Preset = None,
+    force: Force = False,
+) -> None:  # fmt: skip
+    """Give each device a range of kW that is safe whatever the others do inside theirs."""
+    _study("envelopes", scenario, out, assignments, preset, force=force)
+
+
+def flexibility(
+    scenario: Source,
+    out: Out = None,
+    assignments: Set = None,
+    preset: Preset = None,
+    step: Annotated[int, typer.Option(help="In a series, the load step, from 0.")] = 0,
+    force: Force = False,
+) -> None:
+    """Find the region of kW and kvar that the feeder can draw at its source, and its cost."""
+    _study("flexibility", scenario, out, assignments, preset, step=step, force=force)
+
+
 def _split(text: str) -> Iterator[str]:
     """At the commas that are outside all brackets and quotes."""
     depth, value = 0, ""

@@ -2,14 +2,15 @@
 
 import cmath
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Complexes, Floats
 from voltfed.bridges.signals.signal import (
     FORECASTS,
     HEAD_RANGE,
+    OFFERS,
     POWERS,
     PRICES,
     Payload,
@@ -24,6 +25,9 @@ from voltfed.units import NS_PER_S
 LEAST_PU, MOST_PU = 0.5, 1.5
 """A source voltage or a limit beyond these is taken for a wrong unit or base."""
 
+Offer = Callable[[Signal], Complexes]
+"""Works out the pairs of numbers of one of the `OFFERS`, for the plant as it is."""
+
 
 class Coupling:
     """The grid never waits for an input: the model's own value holds until the first arrives.
@@ -32,8 +36,8 @@ class Coupling:
     a step's results are those of its own last power flow.
     """
 
-    def __init__(self, grid: Grid, signals: Sequence[Signal]) -> None:
-        self._grid, self._plant = grid, grid.plant
+    def __init__(self, grid: Grid, signals: Sequence[Signal], offer: Offer | None = None) -> None:
+        self._grid, self._plant, self._offer, self._offered_step = grid, grid.plant, offer, -1
         self.inputs = [signal for signal in signals if not signal.is_output]
         self.outputs = [signal for signal in signals if signal.is_output]
         self.prefix = ""
@@ -176,11 +180,19 @@ class Coupling:
         """Those of the round just solved; none if there was no round, or if it diverged."""
         fresh = self._grid.solved and self._grid.rounds > self._sent_round
         self._sent_round = self._grid.rounds
-        return list(self._measure()) if fresh and self._grid.wake_ns is not None else []
+        if not fresh or self._grid.wake_ns is None:
+            return []
+        return [*self._measure(), *self._offers()]
+
+    def _offers(self) -> Iterator[tuple[Signal, Payload]]:
+        if self._offer and self._offered_step != self._plant.step:
+            self._offered_step = self._plant.step
+            for signal in (signal for signal in self.outputs if signal.quantity in OFFERS):
+                yield signal, signal.encode(self._offer(signal))
 
     def _measure(self) -> Iterator[tuple[Signal, Payload]]:
         for signal in self.outputs:
             if signal.quantity == "head_power":
                 yield signal, signal.encode(np.array([self._plant.circuit.head_kva()]))
-            else:
+            elif signal.quantity == "node_voltage":
                 yield signal, signal.encode(self._plant.v_pu[signal.targets])

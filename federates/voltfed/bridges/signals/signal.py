@@ -16,7 +16,9 @@ POWERS = ("load", "pv_available", "generator")
 PRICES = ("energy_price", "loss_price")
 HEAD_RANGE = ("head_kw_min", "head_kw_max", "head_kvar_min", "head_kvar_max")
 FORECASTS = ("load_forecast", "sun_forecast", "price_forecast")
-OUTPUTS = ("head_power", "node_voltage")
+OFFERS = ("envelope", "flexibility")
+"""Outputs that take a study, and are sent once a load step."""
+OUTPUTS = ("head_power", "node_voltage", *OFFERS)
 
 KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
 KVAR = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}

@@ -1,0 +1,110 @@
+"""The boundary of what a feeder can draw at its source, by a price that is turned around."""
+
+import cmath
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltfed.errors import RunError
+from voltfed.plant.plant import Plant
+from voltfed.problem import Cost, OperatingPoint, Term
+from voltfed.problem.decisions.powers import ranges
+from voltfed_runner.assembly.one_step import run_step
+from voltfed_runner.assembly.twins import Twins
+from voltfed_runner.explain.trials import meets_limits
+
+FIRST_DIRECTIONS, MOST_DIRECTIONS = 16, 48
+CLOSE = 2e-3
+"""The polygon is refined until the region can reach no further beyond it than this share of its
+width."""
+OVER_COSTS = 300.0
+"""The price on the import, over that of the dearest kW of any device. So the devices' own costs
+only choose among the ways to reach a point."""
+ONE_STEP: dict[str, Any] = {
+    "control.method": "newton",
+    "control.horizon": None,
+    "cost.fairness": None,
+}
+
+
+class Direction(Cost):
+    """Pays `price` for each kVA that the import goes at `angle`, in the plane of kW and kvar."""
+
+    def __init__(self, angle: float, price: float) -> None:
+        self._turn, self._price = cmath.rect(price, -angle), price
+
+    def term(self, point: OperatingPoint) -> Term:
+        reach = (point.head_kva * self._turn).real if len(point.area.sources) else None
+        return Term("direction", None if reach is None else -reach, price_kw=self._price)
+
+
+class Point(NamedTuple):
+    head_kw: float
+    head_kvar: float
+    cost: float
+    angle_deg: float
+    """The direction in which it is the furthest."""
+
+    @property
+    def kva(self) -> complex:
+        return complex(self.head_kw, self.head_kvar)
+
+
+def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
+    """For an angle, the feeder's furthest point that way; None if no run reaches one."""
+    state, orders = plant.fleet.state, plant.orders
+    marginal = (2 * state.weight * ranges(state)).max(axis=1) + state.price
+    price = OVER_COSTS * (
+        marginal.max(initial=0) + abs(orders.energy_price) + orders.loss_price or 1
+    )
+    own = [part.model_dump(mode="json") for part in twins.scenario.cost.own]
+
+    def furthest(angle: float) -> Point | None:
+        direction = {"kind": f"{__name__}:Direction", "options": {"angle": angle, "price": price}}
+        try:
+            twin = twins.of(plant, {**ONE_STEP, "cost.own": [*own, direction]})
+            record = run_step(twin, plant.step)
+        except RunError:
+            return None
+        cost = record.cost - record.costs["direction"]
+        found = Point(record.head_kw, record.head_kvar, cost, math.degrees(angle))
+        return found if meets_limits(record) else None
+
+    return furthest
+
+
+def boundary(
+    furthest: Callable[[float], Point | None], progress: Callable[[int, int], None]
+) -> list[Point]:
+    """Between two neighbours the region lies within their tangents, so a new direction is tried
+    where those meet furthest from the chord."""
+    found: dict[float, Point | None] = {}
+    angles = (2 * math.pi * np.arange(FIRST_DIRECTIONS) / FIRST_DIRECTIONS).tolist()
+    while angles and len(found) < MOST_DIRECTIONS:
+        found[angles[0]] = furthest(angles[0])
+        progress(len(found), MOST_DIRECTIONS)
+        points = [point for _, point in sorted(found.items()) if point]
+        angles = angles[1:] or _next_angle(points, found)
+    corners = [point.kva for point in points]
+    width = max((abs(a - b) for a in corners for b in corners), default=0.0)
+    is_new = (
+        abs(a - b) > 1e-5 * width for a, b in zip(corners, [math.inf, *corners], strict=False)
+    )
+    return [point for point in points if next(is_new)]
+
+
+def _next_angle(points: list[Point], tried: dict[float, Point | None]) -> list[float]:
+    width = max((abs(a.kva - b.kva) for a in points for b in points), default=0.0)
+    gaps = []
+    for a, b in zip(points, [*points[1:], *points[:1]], strict=True):
+        turn = math.radians(b.angle_deg - a.angle_deg) % (2 * math.pi)
+        normal = cmath.phase((b.kva - a.kva) * -1j * cmath.rect(1, -math.radians(a.angle_deg)))
+        angle = (math.radians(a.angle_deg) + normal) % (2 * math.pi)
+        if 0 < normal < turn < math.pi and all(abs(angle - other) > 1e-3 for other in tried):
+            height = (
+                abs(b.kva - a.kva) * math.sin(normal) * math.sin(turn - normal) / math.sin(turn)
+            )
+            gaps.append((height, angle))
+    return [angle for height, angle in sorted(gaps)[-1:] if height > CLOSE * width]
