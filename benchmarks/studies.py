@@ -1,6 +1,7 @@
 """The planner's studies against plain OpenDSS and IPOPT.
 
-Usage: python -m benchmarks.studies [hosting] [speed] [envelopes] [flexibility] [fairness] [FEEDER...]
+Usage: python -m benchmarks.studies [hosting] [speed] [envelopes] [flexibility] [fairness]
+[FEEDER...]
 """
 
 import subprocess
@@ -18,8 +19,8 @@ from benchmarks.judging import QUIET, SHARED
 from benchmarks.reference import Case
 from benchmarks.reference.optimum import Problem
 from benchmarks.reference.trials import PlainBox, PlainHosting
-from voltfed_runner.feeders.bundled import bundled_feeders
 from voltfed_runner import Simulation, envelopes, flexibility, hosting, run
+from voltfed_runner.feeders.bundled import bundled_feeders
 
 CKT7 = str(SHARED / "EPRITestCircuits/ckt7/Master_ckt7.dss")
 FEEDERS: dict[str, dict[str, Any]] = {
@@ -36,7 +37,10 @@ def bare(name: str, **limits: Any) -> Scenario:
     """At a light load. `street` has its own PV, in a weak sun."""
     dim = {"commands": ["batchedit pvsystem..* irradiance=0.3"]} if name == "street" else {}
     band = {"v_min": 0.94, "v_max": 1.08} if name == "street" else {}
-    return {"feeder": FEEDERS[name] | {"controls": "off", "load_scale": 0.4} | dim, "limits": band | limits}
+    return {
+        "feeder": FEEDERS[name] | {"controls": "off", "load_scale": 0.4} | dim,
+        "limits": band | limits,
+    }
 
 
 def sunny(name: str, **device: Any) -> Scenario:
@@ -69,20 +73,32 @@ def hosting_speed(name: str) -> str:
     """The plain search is to 1%, and is timed on a sample where the feeder is large."""
     scenario = bare(name)
     feeder = scenario["feeder"]
-    keys = {f"feeder.{key}": value for key, value in feeder.items() if key not in ("name", "master")}
+    keys = {
+        f"feeder.{key}": value for key, value in feeder.items() if key not in ("name", "master")
+    }
     keys |= {f"limits.{key}": value for key, value in scenario["limits"].items()}
     with tempfile.TemporaryDirectory() as out:
         words = [feeder.get("master") or str(bundled_feeders()[name]), "--out", out]
         words += [f"--set={key}={value}" for key, value in keys.items()]
         start = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "voltfed_runner", "hosting", *words], check=True, capture_output=True)
-        ours_s, buses = time.perf_counter() - start, pd.read_csv(f"{out}/hosting.csv", dtype=str).bus
-    search, sample = PlainHosting(case_of(scenario | {"devices": []})), buses.sample(min(len(buses), 100), random_state=0)
+        subprocess.run(
+            [sys.executable, "-m", "voltfed_runner", "hosting", *words],
+            check=True,
+            capture_output=True,
+        )
+        ours_s, buses = (
+            time.perf_counter() - start,
+            pd.read_csv(f"{out}/hosting.csv", dtype=str).bus,
+        )
+    search, sample = (
+        PlainHosting(case_of(scenario | {"devices": []})),
+        buses.sample(min(len(buses), 100), random_state=0),
+    )
     start = time.perf_counter()
     for bus in sample:
         search.capacity_kw(bus, 1e-2)
     plain_s = (time.perf_counter() - start) * len(buses) / len(sample)
-    return f"{len(buses):,} buses in {ours_s:.1f} s against {plain_s:.1f} s: {plain_s / ours_s:.1f} times"
+    return f"{len(buses):,} buses, {ours_s:.1f} s, {plain_s / ours_s:.1f} times as fast"
 
 
 def check_envelopes(name: str, points: int = 1000) -> str:
@@ -94,7 +110,9 @@ def check_envelopes(name: str, points: int = 1000) -> str:
         low, high = table.min_kw.to_numpy(), table.max_kw.to_numpy()
         inside = np.random.default_rng(0).uniform(low, high, (points, len(low)))
         worst, random = box.worst_excess(low, high), max(map(box.excess, inside))
-        found.append(f"{rule}: corners {worst:.2f} and random points {random:.2f} tolerances, {seconds:.1f} s")
+        found.append(
+            f"{rule}: corners {worst:.2f}, random {random:.2f} tolerances, {seconds:.1f} s"
+        )
     share, best = (high / table.high_kw).min(), box.best_equal_share(table.high_kw.to_numpy())
     return f"{'; '.join(found)}; the least share is {share / best - 1:+.2%} from the best"
 
@@ -108,7 +126,9 @@ def check_flexibility(name: str) -> str:
     width = max(np.ptp((ours.to_numpy() * turn).real) for turn in turns)
     for turn in turns:
         problem = Problem(case)
-        best = problem.minimising(-(turn.real * problem.head[0] - turn.imag * problem.head[1])).solve(width)
+        best = problem.minimising(
+            -(turn.real * problem.head[0] - turn.imag * problem.head[1])
+        ).solve(width)
         gaps += [(-best.cost - (ours.to_numpy() * turn).real.max()) / width] * best.solved
     missed = 0
     with Simulation(scenario, QUIET) as simulation:
@@ -135,8 +155,11 @@ def check_fairness(name: str) -> str:
         scenario = sunny(name, **device)
         scenario["feeder"] |= {"constant_power": True}
         overrides = (QUIET | {"cost.fairness": "equal", "regions.count": k} for k in (0, 4, 16))
-        ours = [run(scenario, overrides=own).summary["fairness"]["worst_share"] for own in overrides]
-        found.append(f"{', '.join(f'{x:.2%}' for x in ours)} against {least_worst_share(case_of(scenario)):.2%}")
+        ours = [
+            run(scenario, overrides=own).summary["fairness"]["worst_share"] for own in overrides
+        ]
+        best = least_worst_share(case_of(scenario))
+        found.append(f"{', '.join(f'{x:.2%}' for x in ours)} against {best:.2%}")
     return "; ".join(found)
 
 

@@ -1,6 +1,7 @@
 """The examples of outside signals and of swapped parts, each against something independent."""
 
 import json
+import re
 import runpy
 import shutil
 
@@ -50,6 +51,21 @@ def test_two_controlled_feeders_and_pandapower_settle_on_one_solution(tmp_path):
         assert feeder.v_pu == approx([expected[node] for node in feeder.nodes], abs=1e-5)
         assert feeder.v_pu.min() == approx(0.95, abs=1e-4)
     assert len(pd.read_csv(tmp_path / "transmission/buses.csv")) == 80
+
+
+def test_a_transmission_grid_asks_for_a_point_that_was_offered_and_gets_it(tmp_path):
+    pytest.importorskip("pandapower")
+    steps = federated("transmission/dispatch.toml", tmp_path).steps_frame()
+    asked = re.findall(r"for (\S+) kW and (\S+) kvar", (tmp_path / "transmission.log").read_text())
+    assert steps[["head_kw", "head_kvar"]].to_numpy() == approx(np.array(asked, float), abs=2)
+    assert list(steps.status) == ["converged"] * 2
+    assert (steps.head_kw < 2500).all()  # It would draw over 3,000 kW.
+
+
+def test_the_gymnasium_agent_earns_less_than_the_optimiser():
+    pytest.importorskip("gymnasium")
+    earned, best = runpy.run_path(str(EXAMPLES / "gym/agent.py"))["main"]()
+    assert earned < best < 0
 
 
 def test_a_stock_recorder_keeps_the_duals_by_name(tmp_path, monkeypatch, capsys):

@@ -57,8 +57,8 @@ class PlainHosting(Plain):
         for k, (first, second, base) in enumerate(legs):
             to = second.rpartition(".")[2] or "0"
             self.dss(
-                f"new generator.trial_{bus}_{k} phases=1 bus1={first}.{to} kv={base / 1e3} kw=0.001 "
-                "kvar=0 model=1 vminpu=0.3 vmaxpu=2"
+                f"new generator.trial_{bus}_{k} phases=1 bus1={first}.{to} kv={base / 1e3} "
+                "kw=0.001 kvar=0 model=1 vminpu=0.3 vmaxpu=2"
             )
 
         def holds(kw: float) -> bool:
@@ -73,7 +73,9 @@ class PlainHosting(Plain):
         while holds(high):
             low, high = high, 2 * high
         while high - low > share * max(high, 1):
-            low, high = ((low + high) / 2, high) if holds((low + high) / 2) else (low, (low + high) / 2)
+            low, high = (
+                ((low + high) / 2, high) if holds((low + high) / 2) else (low, (low + high) / 2)
+            )
         for k in range(len(legs)):
             self.dss(f"disable generator.trial_{bus}_{k}")
         return (low + high) / 2
@@ -123,6 +125,8 @@ class PlainBox(Plain):
         excess = [self.worst_excess(0 * whole_kw, share * whole_kw, 1) for share in shares]
         while abs(excess[-1]) > 0.5 and len(shares) < 12:
             slope = (excess[-1] - excess[-2]) / (shares[-1] - shares[-2])
-            shares.append(float(np.clip(shares[-1] - excess[-1] / slope, 0, min(2 * shares[-1], 1))))
+            shares.append(
+                float(np.clip(shares[-1] - excess[-1] / slope, 0, min(2 * shares[-1], 1)))
+            )
             excess.append(self.worst_excess(0 * whole_kw, shares[-1] * whole_kw, 1))
         return shares[-1]

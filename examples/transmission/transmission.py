@@ -2,11 +2,15 @@
 
 Halfway through each period it reads what the feeders drew at its start; they use its answer at the
 start of the next. See north.toml.
+
+With --dispatch it also asks north for a point inside the region that north offers.
+See dispatch.toml.
 """
 
 import cmath
 import csv
 import math
+import statistics
 import sys
 
 import helics
@@ -28,7 +32,25 @@ def build_grid():
     return net
 
 
-def main(name, core, core_init):
+class Dispatcher:
+    """Asks north for the middle of the corners that it offers at each load step."""
+
+    def __init__(self, federate):
+        self.offer = federate.register_subscription("north/flexibility")
+        self.ranges = [
+            federate.register_global_publication(f"transmission/north/{side}", "double")
+            for side in ("kw_min", "kw_max", "kvar_min", "kvar_max")
+        ]
+
+    def answer(self, time_s):
+        if self.offer.is_updated() and (corners := self.offer.vector):
+            kw, kvar = statistics.mean(corners[::2]), statistics.mean(corners[1::2])
+            for side, value in zip(self.ranges, (kw, kw, kvar, kvar), strict=True):
+                side.publish(value)
+            print(f"At {time_s} s north is asked for {kw:.1f} kW and {kvar:.1f} kvar")
+
+
+def main(name, core, core_init, *options):
     net = build_grid()
     info = helics.helicsCreateFederateInfo()
     info.core_type, info.core_init = core, core_init
@@ -39,6 +61,7 @@ def main(name, core, core_init):
         federate.register_global_publication(f"transmission/{feeder}/voltage", "complex")
         for feeder in FEEDERS
     ]
+    dispatcher = Dispatcher(federate) if "--dispatch" in options else None
     federate.enter_executing_mode()
 
     with open("buses.csv", "w", newline="", encoding="utf-8") as file:
@@ -46,6 +69,8 @@ def main(name, core, core_init):
         log.writerow(["time_s", "bus", "p_mw", "q_mvar", "v_pu", "angle_deg"])
         for period in range(round(END_S / PERIOD_S)):
             time_s = federate.request_time((period + 0.5) * PERIOD_S)
+            if dispatcher:
+                dispatcher.answer(time_s)
             mva = [power.complex for power in powers]
             net.load.p_mw, net.load.q_mvar = [s.real for s in mva], [s.imag for s in mva]
             net.line.loc[0, "in_service"] = time_s < TRIP_S

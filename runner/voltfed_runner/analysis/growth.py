@@ -52,21 +52,23 @@ class Growth:
         into = np.zeros((len(response.v_pu) + 1, len(legs)), complex)
         into[first, legs], into[second, legs] = 1, -1
         nodes = np.setdiff1d(np.append(first, second), [GROUND])
-        into, across = into[:-1], into[nodes].T.real
-        by_amps = response.answer(np.hstack([into, 1j * into]))
+        across, by_amps = into[nodes].T.real, response.answer(np.hstack([into, 1j * into])[:-1])
+        rows = np.ascontiguousarray(by_amps.T).view(float)
         own_by_amps, share = across @ by_amps[nodes], kva_per_kw / len(legs)
         v_pu, size_kw, amps, sizes_kw = response.v_pu, 0.0, np.zeros(len(legs), complex), []
         for _ in range(MOST_STEPS):
             # A leg injects conj(S / v), which changes by -conj(S / v^2) conj(dv) + conj(dS / v).
             volts = across @ v_pu[nodes]
             amps, turn = np.conj(size_kw * share / volts), np.conj(size_kw * share / volts**2)
-            rest = response.answer(response.unbalanced(v_pu) + into @ amps) if size_kw else 0 * v_pu
+            rest = 0 * v_pu
+            if size_kw:
+                (unbalanced := response.unbalanced(v_pu))[nodes] += amps @ across
+                rest = response.answer(unbalanced)
             slopes = turn[:, None] * own_by_amps.conj()
             right = np.column_stack([-turn * np.conj(across @ rest[nodes]), np.conj(share / volts)])
             matrix = np.eye(2 * len(legs)) + np.vstack([slopes.real, slopes.imag])
-            change, by_kw = (
-                by_amps @ np.linalg.solve(matrix, np.vstack([right.real, right.imag]))
-            ).T
+            shares = np.linalg.solve(matrix, np.vstack([right.real, right.imag]))
+            change, by_kw = (shares.T @ rows).view(complex)
             v_pu, moved_pu = v_pu + rest + change, abs(rest + change).max()
             step_kw, row, is_upper = self._room_kw(v_pu, by_kw)
             longest_kw = LONGEST_STEP_PU / abs(by_kw[nodes]).max()
@@ -83,9 +85,17 @@ class Growth:
 
     def _room_kw(self, v_pu: Complexes, by_kw: Complexes) -> tuple[float, int, bool]:
         """To the nearest limit along the tangents, that limit's row, and whether it is an upper."""
-        phasors = self._phasors @ v_pu
+        phasors, by_phasor = self._phasors @ v_pu, self._phasors @ by_kw
         value = abs(phasors)
-        slope = (phasors.conj() * (self._phasors @ by_kw)).real / (value + 1e-300)
+        slope = (phasors.conj() * by_phasor).real / (value + 1e-300)
+        # A current's size is far from linear, so it goes by the chord to where it meets its limit.
+        rated = slice(len(self._bounds[0].names), len(value))
+        left, rate = self._high[rated] ** 2 - value[rated] ** 2, abs(by_phasor[rated]) ** 2
+        along = slope[rated] * value[rated]
+        chord = (along + np.sqrt((along**2 + rate * left).clip(0))) / (
+            self._high[rated] + value[rated]
+        )
+        slope[rated] = np.where(left > 0, chord, slope[rated])
         for own in self._response.bounds(v_pu, self._slow) if self._slow else ():
             value, slope = np.append(value, own.value), np.append(slope, _slope(own, by_kw))
         room = np.where(slope > 0, self._high, self._low) - value

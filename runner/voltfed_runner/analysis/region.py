@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltfed.errors import RunError
+from voltfed.parties.records import StepRecord
 from voltfed.plant.plant import Plant
 from voltfed.problem import Cost, OperatingPoint, Term
 from voltfed.problem.decisions.powers import ranges
@@ -19,6 +20,7 @@ FIRST_DIRECTIONS, MOST_DIRECTIONS = 16, 48
 CLOSE = 2e-3
 """The polygon is refined until the region can reach no further beyond it than this share of its
 width."""
+MOST_REQUESTS = 6
 OVER_COSTS = 300.0
 """The price on the import, over that of the dearest kW of any device. So the devices' own costs
 only choose among the ways to reach a point."""
@@ -73,6 +75,22 @@ def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
         return found if meets_limits(record) else None
 
     return furthest
+
+
+def delivered(solve: Callable[[dict[str, Any]], StepRecord], point: Point) -> Point:
+    """What the feeder gives when it is asked for `point`, at its least cost. `solve` runs it
+    with some overrides.
+
+    A price can lead to a point that only one arrangement reaches, such as the one that wastes most
+    in losses. The optimiser need not find that again, and the point then moves to what it finds.
+    """
+    for _ in range(MOST_REQUESTS):
+        asked = {"limits.head_kw": [point.head_kw] * 2, "limits.head_kvar": [point.head_kvar] * 2}
+        record = solve({**ONE_STEP, **asked, "limits.soft": ["head"]})
+        if meets_limits(record):
+            return point._replace(cost=record.cost)
+        point = Point(record.head_kw, record.head_kvar, record.cost, point.angle_deg)
+    return point
 
 
 def boundary(

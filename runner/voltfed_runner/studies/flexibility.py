@@ -6,7 +6,7 @@ import pandas as pd
 
 from voltfed.errors import InputError
 from voltfed.parties.records import StepRecord
-from voltfed_runner.analysis.region import ONE_STEP, Point, boundary, furthest_of
+from voltfed_runner.analysis.region import ONE_STEP, Point, boundary, delivered, furthest_of
 from voltfed_runner.analysis.response import solved_steps
 from voltfed_runner.assembly.one_step import LastRecords, run_step
 from voltfed_runner.explain.causes import find_causes
@@ -41,6 +41,11 @@ def flexibility(
         points = (
             boundary(furthest_of(simulation.twins, plant), progress) if meets_limits(best) else []
         )
+
+        def in_series(overrides: Overrides) -> StepRecord:
+            return run_step(simulation.twins.of(plant, overrides), step)
+
+        points = [delivered(in_series if step else simulation.solve, point) for point in points]
     frame = pd.DataFrame(points, columns=Point._fields)
     if not points:
         causes = [cause.text for cause in find_causes(records.info, best)]

@@ -63,8 +63,8 @@ def hosting(
     frame = frame.drop(columns=[] if study.scenario.time and not curtail else "step")
     least, what = frame.loc[frame.kw.idxmin()], "load" if load else "generation"
     lines = [
-        f"Over {len(frame):,} bus{'es' * (len(frame) > 1)}, each by itself, the median capacity for "
-        f"new {what} is {number(frame.kw.median(), 'kW')}.",
+        f"Over {len(frame):,} bus{'es' * (len(frame) > 1)}, each by itself, the median capacity "
+        f"for new {what} is {number(frame.kw.median(), 'kW')}.",
         f"The least is {number(least.kw, 'kW')} at {least.bus}, for {least.limit}.",
     ]
     if broken and not curtail:
