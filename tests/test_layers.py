@@ -25,7 +25,13 @@ def imported_packages():
 def test_every_imported_package_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
-    lines = [*project["dependencies"], *extras["oedisi"], *extras["sdp"]]
+    lines = [
+        *project["dependencies"],
+        *extras["oedisi"],
+        *extras["sdp"],
+        *extras["gym"],
+        *extras["dask"],
+    ]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in lines}
     declared.add("dss")  # What dss-python is imported as.
     used = set(imported_packages()) - {"voltfed", "voltfed_runner"}

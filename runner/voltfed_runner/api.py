@@ -47,7 +47,6 @@ def run(
     in_process: bool = True,
     force: bool = False,
     resume: bool = False,
-    shelf: Shelf | None = None,
 ) -> "Results":
     """Run a scenario, and return its results.
 
@@ -55,10 +54,17 @@ def run(
     `overrides` maps dotted keys to values. Without `out`, the files go to a temporary folder that
     lasts as long as the Results do, and no report is drawn. Where ``federation.start`` leaves
     the grid to someone else, the results are theirs: these are empty, with the status "no_grid".
-    A `Simulation` gives the `shelf` on which it keeps its model.
 
     Run several at once in processes, not threads: OpenDSS can crash outside the main thread.
     """
+    return run_on(None, scenario, out, overrides, in_process=in_process, force=force, resume=resume)
+
+
+def run_on(
+    shelf: Shelf | None, scenario: ScenarioSource, out: str | Path | None,
+    overrides: Mapping[str, Any] | None, *, in_process: bool = True, force: bool, resume: bool,
+) -> "Results":  # fmt: skip
+    """`run`, with the `shelf` on which a `Simulation` keeps its model."""
     from voltfed_runner.results.reader import Results, load_results  # the command needs neither
 
     scratch = tempfile.TemporaryDirectory(prefix="voltfed-") if out is None else None

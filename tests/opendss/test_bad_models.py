@@ -160,5 +160,6 @@ def test_a_load_that_cannot_be_carried_gets_one_message(model, tmp_path, method,
 
 @pytest.mark.parametrize("text", [SOURCE, SOURCE + LINES, PLAIN + ISLAND, WORKING["one phase"]])
 def test_init_writes_a_scenario_that_runs(model, tmp_path, text):
+    """Its preset sheds no load, and nothing else can lift the loaded ones."""
     assert voltfed("init", model(text), "--out", tmp_path / "new/s.toml").status == 0
-    assert run(tmp_path / "new/s.toml").status == "converged"
+    assert run(tmp_path / "new/s.toml").status == ("infeasible" if "load." in text else "converged")

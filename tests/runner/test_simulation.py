@@ -212,3 +212,24 @@ def test_millions_of_redirects_are_refused_before_they_are_run(tmp_path, monkeyp
     with pytest.raises(InputError, match="too many redirects"):
         Simulation(tmp_path / "0.dss")
     assert len(read) < 2000
+
+
+def test_a_step_or_an_episode_that_does_not_fit_is_refused():
+    simulation = Simulation("ieee13")
+    for step in (1, -1, 0.5):
+        with pytest.raises(InputError, match="has the load steps 0 to 0"):
+            simulation.solve(step=step)
+    with pytest.raises(InputError, match="must keep the nodes, the devices"):
+        simulation.reset(overrides={"devices": [{"match": "load.671"}]})
+
+
+def test_an_agent_earns_less_by_breaking_a_limit_than_by_the_optimum():
+    pytest.importorskip("gymnasium")
+    from voltfed_runner.simulating.environment import FeederEnv
+
+    env = FeederEnv("ieee13")
+    _, info = env.reset(seed=0)
+    _, best, _, _, info = env.step(info["optimal_action"])
+    assert -0.1 < best == pytest.approx(info["optimal_reward"], abs=1e-3)
+    _, uncontrolled, _, _, info = env.step(-np.ones(env.action_space.shape))
+    assert info["violation_pu"] > 0.01 and -10 < uncontrolled < best

@@ -247,7 +247,9 @@ def split_loads(dss: Any) -> None:
         activate(dss, name).Enabled(False)
 
 
-def sites(dss: Any, bus: str | None, at_loads: str | None) -> list[tuple[str, dict, float]]:
+def sites(
+    dss: Any, bus: str | None, at_loads: str | None, conn: str = "wye"
+) -> list[tuple[str, dict, float]]:
     """Where to add units: a name, a connection and the kW of the load there, for each."""
     if at_loads is not None:
         loads = list(enabled_elements(dss, "load"))
@@ -270,13 +272,20 @@ def sites(dss: Any, bus: str | None, at_loads: str | None) -> list[tuple[str, di
         raise InputError(f"bus: {bus!r} names a phase twice")
     numbers = numbers or present
     kv = dss.Bus.kVBase() * (3**0.5 if len(numbers) > 1 else 1)
-    place = {"phases": len(numbers), "bus1": ".".join([name, *numbers]), "conn": "wye", "kv": kv}
+    if conn == "delta" and len(numbers) < 2:
+        raise InputError(f'conn: "delta" needs two or three phases, and {bus!r} has one')
+    phases = 1 if conn == "delta" and len(numbers) == 2 else len(numbers)
+    place = {"phases": phases, "bus1": ".".join([name, *numbers]), "conn": conn, "kv": kv}
     return [(str(bus).replace(".", "_"), place, 0.0)]
+
+
+def free_name(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def add_unit(dss: Any, name: str, taken: set[str], **properties: object) -> None:
     """Add an element that holds its power at any working voltage, under a name not yet `taken`."""
-    while name in taken:
-        name += "_"
-    taken.add(name)
+    taken.add(name := free_name(name, taken))
     command(dss, "new", name, **properties, vminpu=0.5, vmaxpu=1.5)

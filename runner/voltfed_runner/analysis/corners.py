@@ -86,9 +86,10 @@ class Corners:
         by_kw = response.across.T @ sparse.csr_array(
             (amps, (its, device)), (len(legs.leg_share), len(devices))
         )
+        jacobian = response.jacobian
         if len(rows) < len(devices):
-            return (by_kw.T @ response.prices(by_volts.T.toarray()).conj()).real.T + own.toarray()
-        return (by_volts.conj() @ response.answer(by_kw.toarray())).real + own.toarray()
+            return (by_kw.T @ jacobian.prices(by_volts.T.toarray()).conj()).real.T + own.toarray()
+        return (by_volts.conj() @ jacobian.answer(by_kw.toarray())).real + own.toarray()
 
     def worst(self, low_kw: Floats, high_kw: Floats, widest_kw: Floats) -> Worst:
         """The sides that could be broken if the box grew to be `widest_kw` (D,) across.
@@ -118,7 +119,8 @@ class Corners:
             found.slopes[near] = self._slopes(found.rows[near])
             gain = _gain(found.slopes[near], corner, low_kw, high_kw)
             found.excess[near] = excess[found.rows[near]] + gain
-            pending[near[(gain < NEGLIGIBLE) | (found.excess[near] + gain < -NEGLIGIBLE)]] = False
+            holds_at_twice_the_gain = found.excess[near] + gain < -NEGLIGIBLE
+            pending[near[(gain < NEGLIGIBLE) | holds_at_twice_the_gain]] = False
             pending[k] = False
         return found
 

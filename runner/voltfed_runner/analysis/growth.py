@@ -8,14 +8,57 @@ from voltfed.network.feeder import GROUND
 from voltfed.problem.limits.base import Bounds
 from voltfed.problem.limits.current import Current
 from voltfed.problem.limits.voltage import Voltage
-from voltfed_runner.analysis.response import Response, limit_name, sides_and_tolerances
+from voltfed_runner.analysis.response import Jacobian, Response, limit_name, sides_and_tolerances
 
 LONGEST_STEP_PU = 0.08
 """Of the unit's own voltage. The voltages are not linear over much more."""
+STALE_PU = 0.01
+"""A correction beyond this shows that the network must be linearised anew."""
+SHORTEST_STEP_PU = 1e-3
+"""If a step this short leads to no power flow, there is none beyond."""
 SETTLED, SETTLED_PU = 1e-3, 2e-5
 """Of the last step in kW, as a share, and in the voltages. Each step gains a digit or more."""
-MOST_STEPS = 40
+MOST_STEPS, SWING_STEPS = 80, 6
 NO_POWER_FLOW = "no power flow beyond"
+
+
+class _Unit:
+    """It has a leg between each `first` and `second` node, and constant power."""
+
+    def __init__(self, response: Response, first: Ints, second: Ints, kva_per_kw: complex) -> None:
+        self._response, self._leg_kva_per_kw = response, kva_per_kw / len(first)
+        into, legs = np.zeros((len(response.v_pu) + 1, len(first))), np.arange(len(first))
+        into[first, legs], into[second, legs] = 1, -1
+        self._into = into[:-1]
+        self.nodes = np.setdiff1d(np.append(first, second), [GROUND])
+        self._across = self._into[self.nodes].T
+        self.linearise(response.jacobian)
+
+    def linearise(self, jacobian: Jacobian) -> None:
+        """Find the voltages' answer to a real current in each leg, and to an imaginary one."""
+        by_amps = jacobian.answer(np.hstack([self._into, 1j * self._into]))
+        self._jacobian, self._legs_by_amps = jacobian, self._across @ by_amps[self.nodes]
+        self._by_amps = np.ascontiguousarray(by_amps.T).view(float)  # Real products are quicker.
+
+    def newton_step(self, v_pu: Complexes, size_kw: float) -> tuple[Complexes, Complexes]:
+        """The correction towards the power flow at this size, and the voltages' change per kW."""
+        volts, kva = self._across @ v_pu[self.nodes], size_kw * self._leg_kva_per_kw
+        network = np.zeros_like(v_pu)  # its correction, were the unit's currents to stay
+        if size_kw:
+            unbalanced = self._response.unbalanced(v_pu)
+            unbalanced[self.nodes] += np.conj(kva / volts) @ self._across
+            network = self._jacobian.answer(unbalanced)
+        # A leg injects conj(S / v), which changes by -conj(S / v^2) conj(dv) + conj(dS / v).
+        by_volts = -np.conj(kva / volts**2)
+        feedback = by_volts[:, None] * self._legs_by_amps.conj()
+        by_network = by_volts * np.conj(self._across @ network[self.nodes])
+        direct = np.column_stack([by_network, np.conj(self._leg_kva_per_kw / volts)])
+        amps = np.linalg.solve(
+            np.eye(2 * len(volts)) - np.vstack([feedback.real, feedback.imag]),
+            np.vstack([direct.real, direct.imag]),
+        )
+        own, by_kw = (amps.T @ self._by_amps).view(complex)
+        return network + own, by_kw
 
 
 class Growth:
@@ -32,12 +75,10 @@ class Growth:
         self._slow = [own for own in response.limits if not isinstance(own, Voltage | Current)]
         self._bounds = response.bounds(response.v_pu, fast + self._slow)
         value, low, high, tolerance = sides_and_tolerances(self._bounds)
-        self._low, self._high = (
-            np.minimum(low, value - tolerance),
-            np.maximum(high, value + tolerance),
-        )
-        self.broken = int((np.fmax(low - value, value - high) > tolerance).sum())
-        """How many limits are not met before anything is added."""
+        self._low = np.minimum(low, value - tolerance)
+        self._high = np.maximum(high, value + tolerance)
+        self.broken = np.array([low - value, value - high]) > tolerance
+        """(2, R) the lower and the upper limits that are not met before anything is added."""
         y, area = point.conductors.y_siemens, point.area
         y = y if point.conductor_change is None else y + point.conductor_change
         rows = [y[own.conductors] * area.base_v for own in fast if isinstance(own, Current)]
@@ -48,60 +89,59 @@ class Growth:
 
     def capacity(self, first: Ints, second: Ints, kva_per_kw: complex) -> tuple[float, str]:
         """In kW, and its limit. The unit has a leg between each `first` and `second` node."""
-        response, legs = self._response, np.arange(len(first))
-        into = np.zeros((len(response.v_pu) + 1, len(legs)), complex)
-        into[first, legs], into[second, legs] = 1, -1
-        nodes = np.setdiff1d(np.append(first, second), [GROUND])
-        across, by_amps = into[nodes].T.real, response.answer(np.hstack([into, 1j * into])[:-1])
-        rows = np.ascontiguousarray(by_amps.T).view(float)
-        own_by_amps, share = across @ by_amps[nodes], kva_per_kw / len(legs)
-        v_pu, size_kw, amps, sizes_kw = response.v_pu, 0.0, np.zeros(len(legs), complex), []
+        unit = _Unit(self._response, first, second, kva_per_kw)
+        v_pu, size_kw, longest_pu = self._response.v_pu, 0.0, LONGEST_STEP_PU
+        solved: list[tuple[Complexes, Complexes, float]] = []
+        """The voltages, their change per kW and the size, of each power flow on the way."""
         for _ in range(MOST_STEPS):
-            # A leg injects conj(S / v), which changes by -conj(S / v^2) conj(dv) + conj(dS / v).
-            volts = across @ v_pu[nodes]
-            amps, turn = np.conj(size_kw * share / volts), np.conj(size_kw * share / volts**2)
-            rest = 0 * v_pu
-            if size_kw:
-                (unbalanced := response.unbalanced(v_pu))[nodes] += amps @ across
-                rest = response.answer(unbalanced)
-            slopes = turn[:, None] * own_by_amps.conj()
-            right = np.column_stack([-turn * np.conj(across @ rest[nodes]), np.conj(share / volts)])
-            matrix = np.eye(2 * len(legs)) + np.vstack([slopes.real, slopes.imag])
-            shares = np.linalg.solve(matrix, np.vstack([right.real, right.imag]))
-            change, by_kw = (shares.T @ rows).view(complex)
-            v_pu, moved_pu = v_pu + rest + change, abs(rest + change).max()
-            step_kw, row, is_upper = self._room_kw(v_pu, by_kw)
-            longest_kw = LONGEST_STEP_PU / abs(by_kw[nodes]).max()
-            step_kw = float(np.clip(step_kw, -min(longest_kw, size_kw), longest_kw))
+            correction, by_kw = unit.newton_step(v_pu, size_kw)
+            if abs(correction).max() > STALE_PU:
+                unit.linearise(self._response.linearised_at(v_pu))
+                correction, by_kw = unit.newton_step(v_pu, size_kw)
+            v_pu, error_pu = v_pu + correction, abs(correction).max()
+            has_turned = solved and np.vdot(solved[-1][1], by_kw).real < 0  # past the curve's nose
+            if has_turned or not error_pu < LONGEST_STEP_PU:
+                (v_pu, by_kw, size_kw), longest_pu = solved[-1], longest_pu / 2
+                if longest_pu < SHORTEST_STEP_PU:
+                    return size_kw, NO_POWER_FLOW
+            elif error_pu > STALE_PU:
+                continue
+            solved = [*solved[-SWING_STEPS:], (v_pu, by_kw, size_kw)]
+            room_kw, row, is_upper = self._room_kw(v_pu, by_kw)
+            longest_kw = longest_pu / abs(by_kw[unit.nodes]).max()
+            step_kw = float(np.clip(room_kw, -min(longest_kw, size_kw), longest_kw))
             v_pu, size_kw = v_pu + step_kw * by_kw, size_kw + step_kw
-            if abs(step_kw) <= SETTLED * size_kw and moved_pu < SETTLED_PU and step_kw < longest_kw:
-                return size_kw, limit_name(self._bounds, row, is_upper)
-            sizes_kw.append(size_kw)
+            if abs(room_kw) <= SETTLED * size_kw and error_pu < SETTLED_PU:
+                return size_kw, self._name(row, is_upper)
         # A load's model can jump at a limit, and the steps then go back and forth across that.
-        is_near = moved_pu < LONGEST_STEP_PU / 10 and step_kw < longest_kw
-        return min(sizes_kw[-6:]), limit_name(
-            self._bounds, row, is_upper
-        ) if is_near else NO_POWER_FLOW
+        least_kw = min(size_kw for *_, size_kw in solved)
+        return least_kw, self._name(row, is_upper) if room_kw < longest_kw else NO_POWER_FLOW
+
+    def _name(self, row: int, is_upper: bool) -> str:
+        name = limit_name(self._bounds, row, is_upper)
+        return f"{name} (broken already)" if self.broken[int(is_upper), row] else name
 
     def _room_kw(self, v_pu: Complexes, by_kw: Complexes) -> tuple[float, int, bool]:
         """To the nearest limit along the tangents, that limit's row, and whether it is an upper."""
         phasors, by_phasor = self._phasors @ v_pu, self._phasors @ by_kw
         value = abs(phasors)
         slope = (phasors.conj() * by_phasor).real / (value + 1e-300)
-        # A current's size is far from linear, so it goes by the chord to where it meets its limit.
         rated = slice(len(self._bounds[0].names), len(value))
-        left, rate = self._high[rated] ** 2 - value[rated] ** 2, abs(by_phasor[rated]) ** 2
-        along = slope[rated] * value[rated]
-        chord = (along + np.sqrt((along**2 + rate * left).clip(0))) / (
-            self._high[rated] + value[rated]
-        )
-        slope[rated] = np.where(left > 0, chord, slope[rated])
+        slope[rated] = _chords(value[rated], slope[rated], abs(by_phasor[rated]), self._high[rated])
         for own in self._response.bounds(v_pu, self._slow) if self._slow else ():
             value, slope = np.append(value, own.value), np.append(slope, _slope(own, by_kw))
         room = np.where(slope > 0, self._high, self._low) - value
         room_kw = np.divide(room, slope, np.full(len(room), np.inf), where=slope != 0)
         row = int(room_kw.argmin())
         return float(room_kw[row]), row, bool(slope[row] > 0)
+
+
+def _chords(size: Floats, slope: Floats, speed: Floats, limit: Floats) -> Floats:
+    """A current's size is far from linear: it can fall to zero, and rise again. So its slope is
+    that of the chord to where its phasor, which moves at `speed`, meets the circle of its limit."""
+    inside, outward = limit**2 - size**2, slope * size
+    chord = (outward + np.sqrt((outward**2 + speed**2 * inside).clip(0))) / (limit + size)
+    return np.where(inside > 0, chord, slope)
 
 
 def _slope(bounds: Bounds, by_kw: Complexes) -> Floats:

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class Point(NamedTuple):
 
 
 def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
-    """For an angle, the feeder's furthest point that way; None if no run reaches one."""
+    """For an angle, the feeder's furthest point that way, which has yet to be `delivered`."""
     state, orders = plant.fleet.state, plant.orders
     marginal = (2 * state.weight * ranges(state)).max(axis=1) + state.price
     price = OVER_COSTS * (
@@ -71,18 +72,17 @@ def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
         except RunError:
             return None
         cost = record.cost - record.costs["direction"]
-        found = Point(record.head_kw, record.head_kvar, cost, math.degrees(angle))
-        return found if meets_limits(record) else None
+        return Point(record.head_kw, record.head_kvar, cost, math.degrees(angle))
 
     return furthest
 
 
-def delivered(solve: Callable[[dict[str, Any]], StepRecord], point: Point) -> Point:
+def delivered(solve: Callable[[dict[str, Any]], StepRecord], point: Point) -> Point | None:
     """What the feeder gives when it is asked for `point`, at its least cost. `solve` runs it
     with some overrides.
 
     A price can lead to a point that only one arrangement reaches, such as the one that wastes most
-    in losses. The optimiser need not find that again, and the point then moves to what it finds.
+    in losses, or that is just outside a limit. The point then moves to what the optimiser finds.
     """
     for _ in range(MOST_REQUESTS):
         asked = {"limits.head_kw": [point.head_kw] * 2, "limits.head_kvar": [point.head_kvar] * 2}
@@ -90,7 +90,7 @@ def delivered(solve: Callable[[dict[str, Any]], StepRecord], point: Point) -> Po
         if meets_limits(record):
             return point._replace(cost=record.cost)
         point = Point(record.head_kw, record.head_kvar, record.cost, point.angle_deg)
-    return point
+    return None
 
 
 def boundary(
@@ -105,16 +105,20 @@ def boundary(
         progress(len(found), MOST_DIRECTIONS)
         points = [point for _, point in sorted(found.items()) if point]
         angles = angles[1:] or _next_angle(points, found)
-    corners = [point.kva for point in points]
-    width = max((abs(a - b) for a in corners for b in corners), default=0.0)
-    is_new = (
-        abs(a - b) > 1e-5 * width for a, b in zip(corners, [math.inf, *corners], strict=False)
-    )
-    return [point for point in points if next(is_new)]
+    return points
+
+
+def distinct(points: list[Point]) -> list[Point]:
+    """A corner of the region is the furthest point in several directions."""
+    least_kva = 1e-5 * _width(points)
+    return points[:1] + [b for a, b in pairwise(points) if abs(a.kva - b.kva) > least_kva]
+
+
+def _width(points: list[Point]) -> float:
+    return max((abs(a.kva - b.kva) for a in points for b in points), default=0.0)
 
 
 def _next_angle(points: list[Point], tried: dict[float, Point | None]) -> list[float]:
-    width = max((abs(a.kva - b.kva) for a in points for b in points), default=0.0)
     gaps = []
     for a, b in zip(points, [*points[1:], *points[:1]], strict=True):
         turn = math.radians(b.angle_deg - a.angle_deg) % (2 * math.pi)
@@ -125,4 +129,4 @@ def _next_angle(points: list[Point], tried: dict[float, Point | None]) -> list[f
                 abs(b.kva - a.kva) * math.sin(normal) * math.sin(turn - normal) / math.sin(turn)
             )
             gaps.append((height, angle))
-    return [angle for height, angle in sorted(gaps)[-1:] if height > CLOSE * width]
+    return [angle for height, angle in sorted(gaps)[-1:] if height > CLOSE * _width(points)]

@@ -40,6 +40,24 @@ def limit_name(bounds: list[Bounds], row: int, is_upper: bool) -> str:
     raise IndexError(row)
 
 
+class Jacobian:
+    """The factorised ``a dV - b conj(dV) = further currents``."""
+
+    def __init__(self, a: sparse.sparray, b: sparse.sparray) -> None:
+        blocks = [[a.real - b.real, -a.imag - b.imag], [a.imag - b.imag, a.real + b.real]]
+        self._factor = splu(sparse.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", 0.01)
+
+    def answer(self, amps: Complexes) -> Complexes:
+        """The change of the voltages for further currents, (N,) or (N, k)."""
+        change = self._factor.solve(np.concatenate([amps.real, amps.imag]))
+        return change[: len(amps)] + 1j * change[len(amps) :]
+
+    def prices(self, slopes: Complexes) -> Complexes:
+        """The reverse: for what changes by ``Re(conj(slopes) dV)``, the same by the currents."""
+        found = self._factor.solve(np.concatenate([slopes.real, slopes.imag]), "T")
+        return found[: len(slopes)] + 1j * found[len(slopes) :]
+
+
 class Response:
     """At the last power flow of `plant`, whose whole feeder `assessor` has as one area.
 
@@ -66,15 +84,7 @@ class Response:
         )
         self._other: Complexes = np.zeros(size, complex)
         self._other = -self.unbalanced(self.v_pu)
-
-        volts, power, slope, _ = leg_powers(self._legs, self._powers, self._is_set, self.v_pu)
-        a, b = (
-            self._to_nodes @ sparse.diags_array(own) @ self.across
-            for own in leg_current_slopes(volts, power, slope)
-        )
-        a = self._y - a  # The Jacobian is ``a dV - b conj(dV)``.
-        blocks = [[a.real - b.real, -a.imag - b.imag], [a.imag - b.imag, a.real + b.real]]
-        self._factor = splu(sparse.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", 0.01)
+        self.jacobian = self.linearised_at(self.v_pu)
         conductors = point.conductors
         at_source = (conductors.node == area.sources[:, None]) & conductors.is_source
         to_pu = sparse.csr_array(at_source * area.base_v[area.sources, None] / 1e3)
@@ -85,15 +95,13 @@ class Response:
         volts, power, _, _ = leg_powers(self._legs, self._powers, self._is_set, v_pu)
         return self._to_nodes @ np.conj(power / volts) + self._other - self._y @ v_pu
 
-    def answer(self, amps: Complexes) -> Complexes:
-        """The change of the voltages for further currents, (N,) or (N, k)."""
-        change = self._factor.solve(np.concatenate([amps.real, amps.imag]))
-        return change[: len(amps)] + 1j * change[len(amps) :]
-
-    def prices(self, slopes: Complexes) -> Complexes:
-        """The reverse: for what changes by ``Re(conj(slopes) dV)``, the same by the currents."""
-        found = self._factor.solve(np.concatenate([slopes.real, slopes.imag]), "T")
-        return found[: len(slopes)] + 1j * found[len(slopes) :]
+    def linearised_at(self, v_pu: Complexes) -> Jacobian:
+        volts, power, slope, _ = leg_powers(self._legs, self._powers, self._is_set, v_pu)
+        a, b = (
+            self._to_nodes @ sparse.diags_array(own) @ self.across
+            for own in leg_current_slopes(volts, power, slope)
+        )
+        return Jacobian(self._y - a, b)
 
     def bounds(self, v_pu: Complexes, limits: list[Limit] | None = None) -> list[Bounds]:
         sources = self.point.area.sources

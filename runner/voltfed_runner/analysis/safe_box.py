@@ -10,8 +10,13 @@ from voltfed_runner.analysis.corners import Corners, DivergedError
 from voltfed_runner.analysis.sharing import RULES
 from voltfed_runner.assembly.twins import Twins
 
-AIM, SAFE = 0.3, 0.7
-"""In a limit's tolerances: how far beyond it the worst corner is aimed, and how far it may end."""
+AIM, SLACK = 0.3, 0.4
+"""In a limit's tolerances: how far beyond it the worst corner is aimed, and how much further it may
+end."""
+LEAST_ROOM = 0.1
+"""In tolerances: what is left of a limit that is all but broken at the least power."""
+MOST_SHRINKING = 10
+"""In one pass. The slopes at a corner that is far outside overstate what must go."""
 SETTLED = 2e-3
 """Of the envelopes' sum."""
 MOST_PASSES, FREE_PASSES = 40, 10
@@ -58,11 +63,11 @@ def envelopes_at(twins: Twins, plant: Plant) -> Envelopes:
         except DivergedError:
             most = shares = shares * 0.7
             continue
-        aim = np.maximum(at_least[worst.rows] + AIM / 3, AIM)
+        aim = np.maximum(at_least[worst.rows] + LEAST_ROOM, AIM)
         by_share = np.hstack([worst.slopes, -worst.slopes]).clip(0) * size_kw
         used = by_share @ shares
-        room = np.maximum(used - (worst.excess - aim), used / 10) + 1e-12
-        is_safe = (worst.excess <= aim + SAFE - AIM).all()
+        room = np.maximum(used - (worst.excess - aim), used / MOST_SHRINKING) + 1e-12
+        is_safe = (worst.excess - aim <= SLACK).all()
         most = shares if number_of_pass >= FREE_PASSES else most
         wanted = np.zeros(len(shares))
         uses = (by_share * most / room[:, None])[:, moves]

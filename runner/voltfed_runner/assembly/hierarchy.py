@@ -90,8 +90,9 @@ class Hierarchy:
         keys += [f"the position of {element.name}" for element in self._plant.stepped[:1]]
         keys += ["federation.shared"] * self._under_hub
         if control.method == "primal-dual":
-            keys += ["devices.price"] * bool(devices.price.any())
-            keys += ["devices.weight = 0"] * bool((devices.weight == 0).any())
+            if not scenario.cost.fairness:  # which sets both itself
+                keys += ["devices.price"] * bool(devices.price.any())
+                keys += ["devices.weight = 0"] * bool((devices.weight == 0).any())
             keys += ["regions.depth"] * (scenario.regions.depth > 1)
             culprit, cure = 'method = "primal-dual"', 'method = "newton"'
         elif self._radial is not None:

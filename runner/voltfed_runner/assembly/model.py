@@ -122,7 +122,7 @@ def _add_units(dss: Any, table: Feeder, problems: Problems) -> None:
                     f"the model has no shape {pv.shape!r}{suggestion(pv.shape, shapes)}"
                 )
             sun = dict.fromkeys(("daily", "yearly", "duty"), pv.shape) if pv.shape else {}
-            for name, place, load_kw in edits.sites(dss, pv.bus, pv.at_loads):
+            for name, place, load_kw in edits.sites(dss, pv.bus, pv.at_loads, pv.conn):
                 if (kw := pv.kw or load_kw * (pv.load_ratio or 0)) > 0:
                     edits.add_unit(
                         dss, f"pvsystem.{name}", taken, **place, kva=kw * pv.kva_ratio, pmpp=kw,
@@ -130,7 +130,7 @@ def _add_units(dss: Any, table: Feeder, problems: Problems) -> None:
                     )  # fmt: skip
     for k, unit in enumerate(table.storage):
         with problems.at(f"feeder.storage[{k}]"):
-            ((name, place, _),) = edits.sites(dss, unit.bus, None)
+            ((name, place, _),) = edits.sites(dss, unit.bus, None, unit.conn)
             edits.add_unit(
                 dss, f"storage.{name}", taken, **place, kwrated=unit.kw, kva=unit.kw,
                 kwhrated=unit.kwh, pct_stored=100 * unit.charge, pct_reserve=100 * unit.reserve,

@@ -1,12 +1,15 @@
 """Runs one load step in this process, and keeps its records in memory."""
 
+from numbers import Integral
 from typing import Any
 
 from voltfed.arrays import Checkpoint
+from voltfed.errors import InputError
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.transport.in_process import run_in_process
 from voltfed_runner.assembly.study import Study
+from voltfed_runner.scenario.model import Scenario
 
 IDEAL: dict[str, Any] = {
     "links": {},
@@ -40,6 +43,12 @@ class LastRecords:
     def finish(self, status: str) -> None: ...
 
     def fail(self, message: str) -> None: ...
+
+
+def check_step(scenario: Scenario, step: int) -> None:
+    steps = scenario.time.steps if scenario.time else 1
+    if not (isinstance(step, Integral) and 0 <= step < steps):
+        raise InputError(f"step: the scenario has the load steps 0 to {steps - 1}, not {step!r}")
 
 
 def run_step(study: Study, step: int = 0, records: LastRecords | None = None) -> StepRecord:

@@ -24,6 +24,8 @@ class AddedPV(Section):
     """The inverter's rating over the panel's."""
     shape: Name | None = None
     """One of the model's load shapes, for the sun in a time series."""
+    conn: Literal["wye", "delta"] = "wye"
+    """How it is connected to `bus`. A bus with no ground needs delta."""
 
     @model_validator(mode="after")
     def _placed_and_sized(self) -> Self:
@@ -53,6 +55,8 @@ class AddedStorage(Section):
     """Of discharging, in place of efficiency."""
     idling: float = Field(default=0.0, ge=0, lt=1, strict=True)
     """The share of kw that it loses all the time. While it idles, the feeder supplies that."""
+    conn: Literal["wye", "delta"] = "wye"
+    """How it is connected to `bus`. A bus with no ground needs delta."""
 
     @model_validator(mode="after")
     def _above_reserve(self) -> Self:

@@ -10,7 +10,7 @@ from voltfed.arrays import Floats
 from voltfed.errors import InputError
 from voltfed_runner.scenario.loading import ScenarioSource
 from voltfed_runner.simulating.episode import Observation
-from voltfed_runner.simulating.simulation import Overrides, Simulation
+from voltfed_runner.simulating.simulation import Optimum, Overrides, Simulation
 
 _MOST = 10.0
 """Bounds each part of an observation."""
@@ -25,7 +25,7 @@ class FeederEnv(gymnasium.Env):
     """An action has each device's kW and kvar in turn, and then each position that is a decision,
     as -1 to 1 of its present range.
 
-    The reward is minus the cost, over the cost of moving every device across its range, and minus
+    The reward is minus the cost, over the cost of moving every device by its rating, and minus
     `penalty` for each pu of the worst violation. With `optimum`, each info has what the default
     optimiser would do next, and each step's info has what that would have earned. A snapshot is
     cut off after `rounds` steps.
@@ -34,6 +34,7 @@ class FeederEnv(gymnasium.Env):
     def __init__(
         self, scenario: ScenarioSource = "ieee13", overrides: Overrides | None = None, *,
         penalty: float = 100.0, optimum: bool = True, rounds: int = 20,
+        render_mode: None = None,
     ) -> None:  # fmt: skip
         self.simulation = simulation = Simulation(scenario, overrides)
         self._penalty, self._has_optimum, self._rounds = penalty, optimum, rounds
@@ -43,7 +44,9 @@ class FeederEnv(gymnasium.Env):
             np.isfinite(ratings.kva), ratings.kva, np.hypot(ratings.kw, ratings.kvar)
         )
         self._rated_kva, self._capacity_kwh = np.maximum(rated_kva, 1e-3), ratings.capacity_kwh
-        self._cost_scale = study.settings.cost_scale or 1.0
+        state, prices = study.plant.fleet.state, study.plant.orders
+        per_kw = state.weight.sum(axis=1) * rated_kva + state.price + abs(prices.energy_price)
+        self._cost_scale = float(per_kw @ rated_kva) or 1.0
         ends = [own.values[[0, -1]] for own in study.plant.stepped]
         self._position_range = np.reshape(ends, (-1, 2)).T
         if not (actions := 2 * len(simulation.devices) + len(ends)):
@@ -72,13 +75,15 @@ class FeederEnv(gymnasium.Env):
         self._seen = seen = self.simulation.step(powers[::2], powers[1::2], positions)
         self._count += 1
         is_cut_off = not self.simulation.scenario.time and self._count >= self._rounds
-        violation_pu = seen.violation_pu + _OTHER_LIMIT_PU * seen.limits_outside
-        reward = -seen.cost / self._cost_scale - self._penalty * violation_pu
-        reward = reward if seen.solved else -1 - self._penalty * _LOST_PU
+        reward = self._reward(seen) if seen.solved else -1 - self._penalty * _LOST_PU
         return self._vector(seen), float(reward), seen.done, is_cut_off, self._info() | earned
 
     def close(self) -> None:
         self.simulation.close()
+
+    def _reward(self, result: Observation | Optimum) -> float:
+        violation_pu = result.violation_pu + _OTHER_LIMIT_PU * result.limits_outside
+        return -result.cost / self._cost_scale - self._penalty * violation_pu
 
     def _range(self) -> tuple[Floats, Floats]:
         seen, most = self._seen, self._rated_kva[:, None]
@@ -94,7 +99,7 @@ class FeederEnv(gymnasium.Env):
         return np.nan_to_num(np.concatenate(parts)).clip(-_MOST, _MOST).astype(np.float32)
 
     def _info(self) -> dict[str, Any]:
-        seen, self._best = self._seen, dict[str, float]()
+        seen, self._best = self._seen, dict[str, Any]()
         info: dict[str, Any] = {"cost": seen.cost, "violation_pu": seen.violation_pu}
         if self._has_optimum and not seen.done:
             best, (low, high) = self.simulation.optimum(), self._range()
@@ -103,7 +108,8 @@ class FeederEnv(gymnasium.Env):
             info["optimal_action"] = (2 * share - 1).clip(-1, 1).astype(np.float32)
             self._best = {
                 "optimal_cost": best.cost,
-                "optimal_reward": -best.cost / self._cost_scale,
+                "optimal_reward": self._reward(best),
+                "optimal_status": best.status,
             }
         return info
 

@@ -84,9 +84,8 @@ class Episode:
         plant, step = self.plant, self.plant.step
         solved = plant.solve()
         self._reporter.round(step, step * plant.step_ns, solved)
-        record, (low, high) = self._records.last_round, plant.limits
-        v_pu = record.v_pu
-        violation_pu = max(low - np.fmin.reduce(v_pu), np.fmax.reduce(v_pu) - high, 0.0)
+        record = self._records.last_round
+        v_pu, violation_pu = record.v_pu, worst_violation_pu(record.v_pu, plant.limits)
         bounds = [b for own in self._assessor.limits() for b in own] if self._has_limits else []
         outside = sum(int(_is_outside(b.value, b.sides, b.tolerances).sum()) for b in bounds)
         measured_pu = v_pu if self._is_exact else self._measured_pu(record.round, solved)
@@ -105,7 +104,7 @@ class Episode:
             solved=solved,
             v_pu=v_pu,
             measured_pu=measured_pu,
-            violation_pu=float(violation_pu),
+            violation_pu=violation_pu,
             limits_outside=outside,
             cost=record.cost if solved else np.nan,
             delivered=delivered,
@@ -122,6 +121,10 @@ class Episode:
         volts = plant.v_pu * self._base_v
         self._meters.distort(volts, 0 * volts, round, plant.step * plant.step_ns, solved)
         return abs(self._across @ (volts / self._base_v))
+
+
+def worst_violation_pu(v_pu: Floats, limits_pu: tuple[float, float]) -> float:
+    return float(max(limits_pu[0] - np.fmin.reduce(v_pu), np.fmax.reduce(v_pu) - limits_pu[1], 0.0))
 
 
 def _is_outside(value: Floats, sides: Floats, tolerance: Floats) -> np.ndarray:

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from numpy.typing import ArrayLike
 
 from voltfed.arrays import Floats
-from voltfed.errors import RunError
+from voltfed.errors import InputError, RunError
 from voltfed.parties.records import StepRecord
 from voltfed_runner import api
 from voltfed_runner.assembly import Study
-from voltfed_runner.assembly.one_step import IDEAL, run_step
+from voltfed_runner.assembly.one_step import IDEAL, check_step, run_step
 from voltfed_runner.assembly.shelf import Shelf
 from voltfed_runner.assembly.signals import require_federation
 from voltfed_runner.assembly.twins import Twins
 from voltfed_runner.scenario.loading import ScenarioSource, load_scenario
 from voltfed_runner.scenario.model import Scenario
-from voltfed_runner.simulating.episode import Episode, Observation
+from voltfed_runner.simulating.episode import Episode, Observation, worst_violation_pu
 
 if TYPE_CHECKING:
     from voltfed_runner.results.reader import Results
@@ -35,6 +35,15 @@ class Optimum(NamedTuple):
     cost: float
     status: str
     """``converged``, ``infeasible`` or ``max_rounds``."""
+    violation_pu: float
+    limits_outside: int
+    """As in an `Observation`."""
+
+
+def _names(study: Study) -> tuple[tuple[str, ...], ...]:
+    """Of the limited voltages, the devices, and the taps and capacitors that are decisions."""
+    devices = tuple(study.circuit.names[k] for k in study.devices)
+    return study.monitors.names, devices, tuple(own.name for own in study.plant.stepped)
 
 
 class Simulation:
@@ -52,11 +61,7 @@ class Simulation:
         study = self.study()
         self.scenario: Scenario = study.scenario
         self.twins = Twins(self._source, self._overrides)
-        self.nodes: tuple[str, ...] = study.monitors.names
-        """The voltages that have limits."""
-        self.devices: tuple[str, ...] = tuple(study.circuit.names[k] for k in study.devices)
-        self.stepped: tuple[str, ...] = tuple(own.name for own in study.plant.stepped)
-        """The regulators and capacitors that are decisions."""
+        self.nodes, self.devices, self.stepped = _names(study)
 
     def __enter__(self) -> Self:
         return self
@@ -86,20 +91,26 @@ class Simulation:
     ) -> "Results":
         """What `voltfed_runner.run` gives with these further overrides. It ends any episode."""
         self._episode, overrides = None, {**self._overrides, **(overrides or {})}
-        return api.run(
-            self._source, out, overrides=overrides, force=force, resume=resume, shelf=self._shelf
-        )
+        return api.run_on(self._shelf, self._source, out, overrides, force=force, resume=resume)
 
     def solve(self, overrides: Overrides | None = None, step: int = 0) -> StepRecord:
         """The optimum of one load step by itself, over ideal links and meters, with no files."""
-        return run_step(self.study({**IDEAL, **(overrides or {})}), step)
+        study = self.study({**IDEAL, **(overrides or {})})
+        check_step(study.scenario, step)
+        return run_step(study, step)
 
     def reset(self, seed: int | None = None, overrides: Overrides | None = None) -> Observation:
         """Begin an episode, and show its first load step with no control. `seed` is that of the
         meters' noise, in place of ``links.seed``."""
         seeded = {} if seed is None else {"links.seed": seed}
         self._episode_overrides = {**(overrides or {}), **seeded}
-        self._episode = episode = Episode(self.study(self._episode_overrides))
+        study = self.study(self._episode_overrides)
+        if _names(study) != (self.nodes, self.devices, self.stepped):
+            raise InputError(
+                "an episode's overrides must keep the nodes, the devices and the taps that are "
+                "decisions; make a new Simulation for others"
+            )
+        self._episode = episode = Episode(study)
         return episode.first
 
     def step(
@@ -115,7 +126,11 @@ class Simulation:
         twin = self.twins.of(plant, {**self._episode_overrides, **newton})
         record = run_step(twin, plant.step)
         p_kw, q_kvar = twin.plant.setpoints.T
-        return Optimum(p_kw, q_kvar, twin.plant.positions(), record.cost, record.status)
+        violation_pu = worst_violation_pu(record.v_pu, record.v_limits_pu)
+        outside = int(record.limits.outside.sum()) if record.limits else 0
+        return Optimum(
+            p_kw, q_kvar, twin.plant.positions(), record.cost, record.status, violation_pu, outside
+        )
 
     def _running(self) -> Episode:
         if self._episode is None:

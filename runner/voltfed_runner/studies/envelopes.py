@@ -13,7 +13,14 @@ from voltfed_runner.report.study_page import Plot, axes
 from voltfed_runner.results.wording import count, number
 from voltfed_runner.scenario.loading import ScenarioSource
 from voltfed_runner.simulating.simulation import Overrides, Simulation
-from voltfed_runner.studies.findings import Findings, Progress, check_folder, quietly
+from voltfed_runner.studies.findings import (
+    ADD_DEVICES,
+    NO_DEVICE,
+    Findings,
+    Progress,
+    check_folder,
+    quietly,
+)
 
 _MOST_PLOTTED = 60
 
@@ -27,9 +34,7 @@ def envelopes(
     check_folder("envelopes", out, force)
     with Simulation(scenario, overrides) as simulation:
         if not simulation.devices:
-            raise InputError(
-                "devices: the scenario has no flexible device, so nothing has an envelope"
-            )
+            raise InputError(f"{NO_DEVICE}, so nothing has an envelope{ADD_DEVICES}")
         time, frames = simulation.scenario.time, []
         for plant in solved_steps(simulation.study()):
             found, state = envelopes_at(simulation.twins, plant), plant.fleet.state
@@ -42,12 +47,10 @@ def envelopes(
     unsafe, safe = frame[frame.min_kw.isna()].drop_duplicates("step"), frame.dropna()
     lines = []
     if len(unsafe):
-        when = f" in {count(len(unsafe), 'load step')}, first step {unsafe.step.iloc[0]}" * bool(
-            time
-        )
+        when = f" in {count(len(unsafe), 'load step')}, first step {unsafe.step.iloc[0]}"
         lines.append(
-            f"There is no safe envelope{when}: with every device at its least power, "
-            f"{unsafe.limit.iloc[0]} is not met."
+            f"There is no safe envelope{when if time else ''}: with every device at its least "
+            f"power, {unsafe.limit.iloc[0]} is not met."
         )
     if len(safe):
         kept_kw, whole_kw = (safe.max_kw - safe.min_kw).sum(), (safe.high_kw - safe.low_kw).sum()
@@ -55,11 +58,16 @@ def envelopes(
         lines.append(
             f"The envelopes of {count(len(simulation.devices), 'device')} keep "
             f"{kept_kw / whole_kw if whole_kw else 1:.1%} of their ranges, "
-            f"{number(kept_kw / safe.step.nunique(), 'kW')} in all{' on average' * bool(time)}. "
+            f"{number(kept_kw / safe.step.nunique(), 'kW')} in all{' on average' if time else ''}. "
             + (f"The tightest limit is {limits.mode()[0]}." if len(limits) else "No limit binds.")
         )
+    if plant.circuit.switchgear.under_own_control():
+        lines.append(
+            "Taps and capacitors are held where their controls put them at the preferred power. "
+            "To hold them elsewhere, set them in feeder.commands, with --set feeder.controls=off."
+        )
     plots = _plots(safe, is_series=bool(time))
-    return Findings("envelopes", frame, lines, plots, 3 * bool(len(unsafe))).written(out)
+    return Findings("envelopes", frame, lines, plots, 3 if len(unsafe) else 0).written(out)
 
 
 def _plots(frame: pd.DataFrame, is_series: bool) -> list[Plot]:

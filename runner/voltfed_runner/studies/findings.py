@@ -13,6 +13,8 @@ from voltfed_runner.results.folder import REPORT, SUMMARY
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+NO_DEVICE = "devices: the scenario has no flexible device"
+ADD_DEVICES = "; add PV or storage, or a [[devices]] table for its loads"
 Progress = Callable[[int, int], None]
 """It is told how much is done, and of how much."""
 

@@ -6,16 +6,30 @@ import pandas as pd
 
 from voltfed.errors import InputError
 from voltfed.parties.records import StepRecord
-from voltfed_runner.analysis.region import ONE_STEP, Point, boundary, delivered, furthest_of
+from voltfed_runner.analysis.region import (
+    ONE_STEP,
+    Point,
+    boundary,
+    delivered,
+    distinct,
+    furthest_of,
+)
 from voltfed_runner.analysis.response import solved_steps
-from voltfed_runner.assembly.one_step import LastRecords, run_step
+from voltfed_runner.assembly.one_step import LastRecords, check_step, run_step
 from voltfed_runner.explain.causes import find_causes
 from voltfed_runner.explain.trials import meets_limits
 from voltfed_runner.report.study_page import Plot, axes
 from voltfed_runner.results.wording import number
 from voltfed_runner.scenario.loading import ScenarioSource
 from voltfed_runner.simulating.simulation import Overrides, Simulation
-from voltfed_runner.studies.findings import Findings, Progress, check_folder, quietly
+from voltfed_runner.studies.findings import (
+    ADD_DEVICES,
+    NO_DEVICE,
+    Findings,
+    Progress,
+    check_folder,
+    quietly,
+)
 
 
 def flexibility(
@@ -26,15 +40,9 @@ def flexibility(
     source, and the `cost` there."""
     check_folder("flexibility", out, force)
     with Simulation(scenario, overrides) as simulation:
-        steps = simulation.scenario.time.steps if simulation.scenario.time else 1
-        if not 0 <= step < steps:
-            raise InputError(
-                f"--step: the scenario has the load steps 0 to {steps - 1}, not {step}"
-            )
+        check_step(simulation.scenario, step)
         if not simulation.devices and not simulation.stepped:
-            raise InputError(
-                "devices: the scenario has no flexible device, so it has nothing to offer"
-            )
+            raise InputError(f"{NO_DEVICE}, so it has nothing to offer{ADD_DEVICES}")
         plant = next(plant for plant in solved_steps(simulation.study()) if plant.step == step)
         twin = simulation.twins.of(plant, ONE_STEP)
         best = run_step(twin, step, records := LastRecords())
@@ -45,7 +53,8 @@ def flexibility(
         def in_series(overrides: Overrides) -> StepRecord:
             return run_step(simulation.twins.of(plant, overrides), step)
 
-        points = [delivered(in_series if step else simulation.solve, point) for point in points]
+        solve = in_series if step else simulation.solve
+        points = [found for point in distinct(points) if (found := delivered(solve, point))]
     frame = pd.DataFrame(points, columns=Point._fields)
     if not points:
         causes = [cause.text for cause in find_causes(records.info, best)]

@@ -9,6 +9,8 @@ import pandas as pd
 
 from voltfed.arrays import Ints
 from voltfed.errors import InputError, RunError
+from voltfed.names import suggestion
+from voltfed.opendss.edits import free_name
 from voltfed_runner.analysis.growth import Growth
 from voltfed_runner.analysis.response import Response, solved_steps
 from voltfed_runner.assembly import Study
@@ -49,16 +51,22 @@ def hosting(
         if shape and not simulation.scenario.time:
             raise InputError("--shape needs a scenario with a [time] table")
         study = simulation.study(UNCONTROLLED)
-        chosen = _chosen(study, [buses] if isinstance(buses, str) else buses)
+        chosen = _chosen(study, [buses] if isinstance(buses, str | int) else buses)
+        units = [_pv_at(study, bus, shape) for bus in (chosen if curtail else chosen[:1])]
+        taken = set(study.circuit.names)
         if shape:
-            probe = {"bus": study.feeder.buses[chosen[0]], "kw": PROBE_KW, "shape": shape}
+            if shape.lower() not in (shapes := study.circuit.dss.LoadShape.AllNames()):
+                hint = suggestion(shape, shapes)
+                raise InputError(f"--shape: the model has no shape {shape!r}{hint}")
+            probe = units[0] | {"kw": PROBE_KW}
             study = simulation.study({**UNCONTROLLED, **_with_pv(simulation, probe)})
         kvar_per_kw = math.copysign(math.tan(math.acos(abs(power_factor))), power_factor)
         kva_per_kw = complex(1, kvar_per_kw) * (-1 if load else 1)
         frame, broken = _uncontrolled(study, chosen, kva_per_kw, bool(shape), progress)
-        for k in range(len(frame) * bool(curtail)):
-            unit = {"bus": frame.bus[k], "shape": shape}
-            frame.loc[k, ["kw", "limit"]] = _controlled(simulation, unit, frame.kw[k], curtail or 0)
+        for k, unit in enumerate(units if curtail else ()):
+            name = free_name(f"pvsystem.{unit['bus']}", taken)
+            found = _controlled(simulation, unit, name, frame.kw[k], curtail or 0)
+            frame.loc[k, ["kw", "limit"]] = found
             progress(k + 1, len(frame))
     frame = frame.drop(columns=[] if study.scenario.time and not curtail else "step")
     least, what = frame.loc[frame.kw.idxmin()], "load" if load else "generation"
@@ -95,12 +103,19 @@ def _chosen(study: Study, patterns: Sequence[str]) -> Ints:
     problems, live = Problems(), np.unique(study.feeder.node_bus[study.circuit.monitors.node])
     names = [study.feeder.buses[k] for k in live]
     found = [
-        k for p in patterns for k in problems.match("--bus", p.lower(), names, "energised bus")
+        k for p in patterns for k in problems.match("--bus", str(p).lower(), names, "energised bus")
     ]
     problems.check()
     if not found:
         raise InputError("--bus: give at least one bus or pattern")
     return live[np.unique(found)]
+
+
+def _pv_at(study: Study, bus: int, shape: str | None) -> dict:
+    """A ``[[feeder.pv]]`` table that lacks its kW."""
+    monitors = study.circuit.monitors
+    is_delta = monitors.line_to_line[study.feeder.node_bus[monitors.node] == bus].any()
+    return {"bus": study.feeder.buses[bus], "shape": shape, "conn": "delta" if is_delta else "wye"}
 
 
 def _with_pv(simulation: Simulation, unit: dict) -> dict:
@@ -119,7 +134,7 @@ def _uncontrolled(
     for plant in solved_steps(study):
         sun = plant.nominal[probe[0], 0] / PROBE_KW if has_probe else 1.0
         growth = Growth(response := Response(plant, whole))
-        broken = max(broken, growth.broken)
+        broken = max(broken, int(growth.broken.sum()))
         for k, own in enumerate(legs):
             if sun > 0 and not response.is_dead[every.node[own]].any():
                 kw, limit = growth.capacity(every.node[own], every.other[own], kva_per_kw)
@@ -133,7 +148,7 @@ def _uncontrolled(
 
 
 def _controlled(
-    simulation: Simulation, unit: dict, start_kw: float, share: float
+    simulation: Simulation, unit: dict, name: str, start_kw: float, share: float
 ) -> tuple[float, str]:
     """By bisection on whole runs. Whatever the other devices lose more counts against the unit."""
     scenario, quiet = simulation.scenario, {"output.explain": False, "output.solution": False}
@@ -147,7 +162,6 @@ def _controlled(
         )
 
     def obstacle(kw: float) -> str:
-        name = f"pvsystem.{unit['bus']}*"
         devices = (
             {"devices": [{"match": name}, *tables]}
             if "devices" in scenario.model_fields_set

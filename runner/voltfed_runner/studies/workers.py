@@ -84,7 +84,7 @@ def _serve() -> None:
         scenario, folder, resume = json.loads(line)
         resume = resume and Path(folder, CHECKPOINT).exists()
         try:
-            results = api.run(scenario, folder, force=not resume, resume=resume, shelf=shelf)
+            results = api.run_on(shelf, scenario, folder, None, force=not resume, resume=resume)
             row = figures_of(results.summary)
         except Exception as error:  # The other points must not be lost with it.
             cause = str(error) if isinstance(error, VoltfedError) else repr(error)

@@ -122,3 +122,12 @@ def test_a_users_cost_can_have_an_unknown_that_all_areas_share(tmp_path, equal):
 def test_the_papers_method_cannot_be_fair():
     with pytest.raises(InputError, match=r"cannot express cost\.fairness"):
         simulate(STREET, cost__fairness="equal", control__method="primal-dual")
+
+
+@pytest.mark.parametrize("rule", ["equal", "proportional"])
+def test_inverters_at_their_full_kva_settle_where_kvar_alone_is_needed(rule):
+    feeder = {"name": "ieee123", "controls": "off", "source_pu": 1.04}
+    feeder["pv"] = [{"at_loads": "load.s*a", "kw": 50, "kva_ratio": 1}]
+    results = run({"feeder": feeder, "cost": {"fairness": rule}, "output": {"explain": False}})
+    assert (results.status, results.rounds < 10) == ("converged", True)
+    assert results.summary["fairness"]["worst_share"] < 1e-4

@@ -77,6 +77,38 @@ def test_a_unit_of_that_size_just_meets_any_other_kind_of_limit(limits, name):
         assert results.summary["within_limits"] == is_within
 
 
+HEAVY = """new circuit.heavy basekv=12.47 mvasc3=200000 mvasc1=200000
+new line.a bus1=sourcebus bus2=a r1=0.12 x1=0.24 r0=0.3 x0=0.7
+new transformer.t buses=[a b] conns=[delta {conn}] kvs=[12.47 4.16] kvas=[6000 6000] xhl=6
+new line.c bus1=b bus2=c r1=0.15 x1=0.3 r0=0.4 x0=0.9
+new load.c bus1=c kv=4.16 conn={conn} kw=5400 pf=0.9 vminpu=0.75
+set voltagebases=[12.47 4.16]
+calcvoltagebases"""
+
+
+@pytest.mark.parametrize("conn", ["wye", "delta"])
+@pytest.mark.parametrize("load", [False, True])
+def test_a_unit_that_turns_the_voltages_far_or_collapses_them(tmp_path, conn, load):
+    (master := tmp_path / "heavy.dss").write_text(HEAVY.format(conn=conn))
+    scenario = {"feeder": {"master": str(master)}, "limits": {"v_min": 0.75}}
+    found = hosting(scenario, buses=["b", "c"], load=load)
+    search = PlainHosting(case_of(scenario | {"devices": []}), load=load)
+    for bus, kw, limit in found.values:
+        # The engine's iteration gives up a little before the power flow has no solution.
+        beyond = 0.06 if limit == "no power flow beyond" else 0.01
+        assert 0.99 < kw / search.capacity_kw(bus, 1e-3) < 1 + beyond
+
+
+def test_with_control_only_the_new_unit_becomes_a_device_even_with_no_ground(tmp_path):
+    (master := tmp_path / "heavy.dss").write_text(HEAVY.format(conn="delta"))
+    there = {"master": str(master), "load_scale": 0.2}
+    there["pv"] = [{"bus": "c", "kw": 3000, "conn": "delta"}]
+    limits = {"ratings": [{"match": "line.c", "amps": 500}]}
+    scenario = {"feeder": there, "devices": [], "limits": limits}
+    kw, plain_kw = (hosting(scenario, buses="c", curtail=x).kw[0] for x in (0.5, None))
+    assert kw == approx(2 * plain_kw, rel=0.1)
+
+
 def test_the_worst_over_a_series_and_with_a_shape():
     series = {"feeder": LIGHT | {"commands": SHAPES}, "time": HOURS}
     each = [
@@ -201,6 +233,7 @@ def test_a_case_with_no_answer_says_so_and_names_the_limit(tmp_path, study):
         (["hosting", "--curtail", "5"], "such as 0.05"),
         (["hosting", "--load", "--curtail", "0.1"], "not for --load"),
         (["hosting", "--shape", "sun"], "needs a scenario with a .time. table"),
+        (["hosting", "--shape", "sun", "--set", "time.duration=1h"], "--shape: the model has no"),
         (["envelopes", "--set", "devices=[]"], "no flexible device"),
         (["flexibility", "--set", "devices=[]"], "no flexible device"),
         (["flexibility", "--step", "3"], "load steps 0 to 0, not 3"),

@@ -109,16 +109,15 @@ def warm_gap(now: Summary, progress: Progress, last: Outcome | None) -> float:
 
 def damped(setup: Setup, now: Summary, last: Outcome | None) -> Setup:
     """With the curvature that the linear model lacked on the way to this measurement. Without it,
-    linear costs and impossible limits swing from corner to corner. Its size counts and not its
-    sign, since a long step is as little to be trusted where the problem is concave.
+    linear costs and impossible limits swing from corner to corner.
 
     An error that is too small to matter is mostly the power flow's rounding, and tells nothing. Nor
     does any true curvature exceed the highest nodal price.
     """
     if last is None or abs(now.model_error) <= tol.FINEST_GAP * cost_at_stake(now, Progress()):
         return setup
-    curvature = abs(now.model_error) / now.model_step if now.model_step else 0.0
-    return setup._replace(damping=min(curvature, last.nodal_price))
+    curvature = now.model_error / now.model_step if now.model_step else 0.0
+    return setup._replace(damping=min(max(curvature, 0.0), last.nodal_price))
 
 
 def is_overdamped(setup: Setup, predicted: Outcome) -> bool:

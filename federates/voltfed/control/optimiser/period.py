@@ -212,7 +212,10 @@ class Period:
             fits_taps=abs(positions - start.positions).max(initial=0) < 2 * tol.WHOLE_LOOSE,
         )
         before, excess = self.limits.excess, self.limits.after(change)
-        devices, network = self.point.devices, self._network_cost(change)
+        # The costs are those of the set-points that are sent, which a steep term can tell apart.
+        sent = change.copy()
+        sent[2 * len(dv_pu) :][: setpoints.size] = (state.setpoints - start.setpoints).ravel()
+        devices, network = self.point.devices, self._network_cost(sent)
         device_cost, tie_break = self._device_costs(state.setpoints)
         custom = ~self._built_in
         outcome = Outcome(
@@ -223,7 +226,7 @@ class Period:
             nodal_price=abs(multipliers).max(initial=0),
             device_cost=device_cost,
             network_cost=network,
-            shared_cost=sum(term.highest(change) for term in self.terms),
+            shared_cost=sum(term.highest(sent) for term in self.terms),
             shared_before=sum(term.highest() for term in self.terms),
             gain=self._present_cost - device_cost - tie_break - network,
             step_cost=(devices.weight * (state.setpoints - start.setpoints) ** 2).sum(),

@@ -35,7 +35,7 @@ def is_settled(
     unmet = predicted.violation - progress.infeasibility - noise_band_pu
     if unmet > OUTSIDE_PU or (is_lenient and unmet > 2 * tol.ROUNDING_PU):
         return is_least_violation(now, predicted, is_lenient)
-    has_arrived = now.violation <= predicted.violation + tol.MET_PU + noise_band_pu
+    has_arrived = is_lenient or now.violation <= predicted.violation + tol.MET_PU + noise_band_pu
     has_arrived &= is_within_limits(now, noise_band_pu)
     return has_arrived and is_least_cost(now, predicted, is_lenient)
 

@@ -9,7 +9,8 @@ from voltfed.problem.programme import Constraints, Programme
 
 SLIVER = 1e-6
 """Each range is at least this wide, and each disc and cone this much too wide: an interior-point
-method needs an interior. Set-points are projected on the true set afterwards."""
+method needs an interior. Set-points are projected on the true set afterwards. It is in kW, as a
+disc that is a millionth too wide would give an inverter at full power a thousandth of its kvar."""
 
 
 def between(
@@ -47,6 +48,6 @@ def constrain_powers(
         )
     if (disc := which & np.isfinite(state.kva)).any():
         power = p_kw[disc] + 1j * q_kvar[disc]
-        programme.constrain("inverter", power / (state.kva[disc] * (1 + SLIVER) + SLIVER))
+        programme.constrain("inverter", power / (state.kva[disc] + SLIVER))
     both = Affine.joined(p_kw, q_kvar) if which.all() else Affine.joined(p_kw[which], q_kvar[which])
     return between(programme, "power", both, low[which].T.ravel(), high[which].T.ravel())
