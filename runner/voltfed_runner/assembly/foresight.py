@@ -92,10 +92,13 @@ def _method(
             return Heard(np.array(1.0) if what == "price" else _rated(what, scenario, plant))
     from voltfed_runner.profiles import read_series  # It imports pandas.
 
+    def say(account: str) -> None:
+        notes.append(f"forecast.{what}: {account}")
+
     words = f"file {choice.file.name}"
     if what == "price":
-        return Listed(words, read_series(choice, time.duration, time.step).__getitem__)
-    at, lacking = _read_powers(what, choice, scenario, time, plant)
+        return Listed(words, read_series(choice, time.duration, time.step, what, say).__getitem__)
+    at, lacking = _read_powers(what, choice, scenario, time, plant, say)
     if lacking:
         lack = f"{choice.file.name} has no forecast for {some_of(lacking)}"
         if forecast.fallback == "error":
@@ -113,7 +116,12 @@ def _rated(what: str, scenario: Scenario, plant: Plant) -> Floats:
 
 
 def _read_powers(
-    what: str, table: tables.Profile, scenario: Scenario, time: Time, plant: Plant
+    what: str,
+    table: tables.Profile,
+    scenario: Scenario,
+    time: Time,
+    plant: Plant,
+    say: Callable[[str], None],
 ) -> tuple[Callable[[int], Floats], list[str]]:
     """The injections (n, 2) that a file gives at a load step, and the elements that it lacks."""
     from voltfed_runner.profiles import read_profile
@@ -126,6 +134,7 @@ def _read_powers(
         table = table.model_copy(update={"match": table.match or "*"})
     ratios = dict(zip(names, q_per_p.tolist(), strict=True))
     profile = read_profile(table, names, time.duration, time.step, ratios)
+    say(profile.account)
     demand = Demand(names, ratings, scenario.feeder.load_scale, [profile])
 
     def at(step: int) -> Floats:

@@ -72,7 +72,7 @@ def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
     if table.source_pu is not None:
         edits.set_source(dss, table.source_pu)
     _add_units(dss, table, problems)
-    vehicles = add_vehicles(dss, scenario, problems)
+    vehicles = add_vehicles(dss, scenario, problems, notes := list[str]())
 
     operated = {}
     for k, event in enumerate(scenario.events):
@@ -88,7 +88,7 @@ def open_circuit(scenario: Scenario, problems: Problems) -> Opened:
     mode, step_s, start_s = (time.shapes, time.step, time.start) if time else (None, 0.0, 0.0)
     circuit = Circuit(dss, mode, switches, step_s, regulators, start_s)
     give_back_after(circuit, dss)
-    circuit.notices[:0] = model.notices
+    circuit.notices[:0] = [*notes, *model.notices]
     edits.silence_sources(dss, set(circuit.unsupplied_buses))
     _check_ratings(circuit, problems)
     return Opened(circuit, operated, model.paths, vehicles)

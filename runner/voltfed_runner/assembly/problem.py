@@ -31,19 +31,19 @@ from voltfed_runner.scenario.model import Scenario
 from voltfed_runner.scenario.series import Series
 
 
-def schedule_of(scenario: Scenario, problems: Problems) -> Schedule:
+def schedule_of(scenario: Scenario, problems: Problems, notes: list[str]) -> Schedule:
     """The prices and the source's range at each load step."""
     cost, limits, series = scenario.cost, scenario.limits, {}
     for name in ("energy_price", "loss_price"):
         with problems.at(f"cost.{name}"):
-            series[name] = _by_step(getattr(cost, name), scenario)
+            series[name] = _by_step(getattr(cost, name), scenario, f"cost.{name}", notes)
     if np.any(series.get("loss_price", 0) < np.zeros(1)):
         problems.add("cost.loss_price", "must not be negative")
     series["demand_price"] = np.array([cost.demand_charge])
     for name in ("head_kw", "head_kvar"):
         with problems.at(f"limits.{name}"):
             if sides := getattr(limits, name):
-                low, high = (_by_step(side, scenario) for side in sides)
+                low, high = (_by_step(side, scenario, f"limits.{name}", notes) for side in sides)
                 steps = np.arange(max(len(low), len(high)))
                 low, high = low[steps % len(low)], high[steps % len(high)]
                 for k in np.flatnonzero(low > high)[:1]:
@@ -55,7 +55,7 @@ def schedule_of(scenario: Scenario, problems: Problems) -> Schedule:
     return Schedule(series)
 
 
-def _by_step(series: Series, scenario: Scenario) -> Floats:
+def _by_step(series: Series, scenario: Scenario, key: str, notes: list[str]) -> Floats:
     time = scenario.time
     if isinstance(series, float | int):
         return np.array([series], float)
@@ -72,7 +72,10 @@ def _by_step(series: Series, scenario: Scenario) -> Floats:
         raise InputError("a profile needs a [time] table")
     from voltfed_runner.profiles import read_series  # It imports pandas.
 
-    return read_series(series, time.duration, time.step)
+    wanted = "price" if key.startswith("cost.") else key.removeprefix("limits.")
+    return read_series(
+        series, time.duration, time.step, wanted, lambda text: notes.append(f"{key}: {text}")
+    )
 
 
 class ProblemMaker:

@@ -43,6 +43,10 @@ def profile_notes(profiles: "Sequence[ProfileTable]", elements: Sequence[str]) -
     return [counts, *own]
 
 
+def file_notes(profiles: "Sequence[ProfileTable]") -> list[str]:
+    return [f"profiles[{k}]: {table.account}" for k, table in enumerate(profiles)]
+
+
 def _followers(elements: Sequence[str]) -> list[str]:
     return [name for name in elements if name.startswith(("load.", "pvsystem.", "generator."))]
 

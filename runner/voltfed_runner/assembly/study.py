@@ -31,7 +31,7 @@ from voltfed_runner.assembly.inputs import digest_inputs, require_unchanged
 from voltfed_runner.assembly.links import ControlLinks
 from voltfed_runner.assembly.problem import schedule_of
 from voltfed_runner.assembly.problems import Problems
-from voltfed_runner.assembly.profiles import profile_notes, read_profiles
+from voltfed_runner.assembly.profiles import file_notes, profile_notes, read_profiles
 from voltfed_runner.assembly.reporting import reporter_of
 from voltfed_runner.assembly.shelf import Shelf
 from voltfed_runner.assembly.signals import select_signals
@@ -77,8 +77,9 @@ class Study:
         self._profiles = profiles = read_profiles(
             scenario, circuit.names, problems, dict(zip(circuit.names, q_per_p, strict=True))
         )
+        self._file_notes = file_notes(profiles)
         demand = Demand(circuit.names, circuit.ratings, scenario.feeder.load_scale, profiles)
-        schedule = schedule_of(scenario, problems)
+        schedule = schedule_of(scenario, problems, self._file_notes)
         problems.check()
 
         names = [circuit.names[k] for k in self.devices]
@@ -174,7 +175,8 @@ class Study:
             more = len(circuit.unmodelled) - 1
             rest = f" (and {more} more: see `voltfed inspect`)" if more else ""
             notes.append(f"The gradient is approximate for {circuit.unmodelled[0]}{rest}.")
-        notes += [*profile_notes(self._profiles, circuit.names), *self._planning_notes]
+        notes += [*self._file_notes, *profile_notes(self._profiles, circuit.names)]
+        notes += [*self._planning_notes]
         notes += [*self._links.notes, *self._belief.notes]
         return [*notes, *circuit.notices, *self._overridden, *self.hierarchy.notes]
 

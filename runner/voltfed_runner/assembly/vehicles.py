@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import pairwise
@@ -46,8 +46,10 @@ class _Plug:
     sessions: list[Session] = field(default_factory=list)
 
 
-def add_vehicles(dss: Any, scenario: Scenario, problems: Problems) -> list[Vehicle]:
-    """Those that are plugged in at some time of the run."""
+def add_vehicles(
+    dss: Any, scenario: Scenario, problems: Problems, notes: list[str]
+) -> list[Vehicle]:
+    """Those that are plugged in at some time of the run. `notes` gets an account of each file."""
     time, control = scenario.time, scenario.control
     if scenario.feeder.vehicles and not time:
         problems.add("feeder.vehicles", "these need a [time] table")
@@ -56,7 +58,8 @@ def add_vehicles(dss: Any, scenario: Scenario, problems: Problems) -> list[Vehic
         assert time
         managed = bool(table.managed and control.horizon and control.has_controllers)
         with problems.at(f"feeder.vehicles[{k}]"):
-            stays = _from_file(dss, table) if table.file else _inline(dss, table)
+            say = partial(lambda k, text: notes.append(f"feeder.vehicles[{k}]: {text}"), k)
+            stays = _from_file(dss, table, say) if table.file else _inline(dss, table)
             for plug in _plugs(list(_within_run(stays, table, time)), time):
                 name = _free_name(plug.name, taken)
                 most_kw = max(max(session.kw, session.discharge_kw) for session in plug.sessions)
@@ -127,11 +130,11 @@ def _inline(dss: Any, table: Vehicles) -> Iterator[_Stay]:
         yield _Stay("daily = true", name, site, session)
 
 
-def _from_file(dss: Any, table: Vehicles) -> Iterator[_Stay]:
+def _from_file(dss: Any, table: Vehicles, say: Callable[[str], None]) -> Iterator[_Stay]:
     from voltfed_runner.profiles.sessions import read_sessions  # It imports pandas.
 
     assert table.file
-    rows = read_sessions(table, table.file)
+    rows = read_sessions(table, table.file, say)
     at_bus = cache(partial(_sites, dss, at_loads=None))
     loads = {}
     if any(row.load for row in rows):
@@ -184,7 +187,10 @@ def _plugs(stays: list[_Stay], time: Time) -> list[_Plug]:
         is_same = stay.vehicle and stay.vehicle == before.vehicle
         if is_same and stay.session.arrival_s < before.session.departure_s:
             other = f" ({before.place})" * (before.place != stay.place)
-            raise InputError(f"{stay.place}: {stay.vehicle!r} arrives before it has left{other}")
+            hint = '; if that is no one vehicle, set columns = { vehicle = "" }' * bool(other)
+            raise InputError(
+                f"{stay.place}: {stay.vehicle!r} arrives before it has left{other}{hint}"
+            )
     plugs: dict[tuple[str, str], list[_Plug]] = {}
     for stay in stays:
         own = plugs.setdefault((stay.vehicle, stay.site.name), [])

@@ -6,20 +6,46 @@ from dataclasses import replace
 import numpy as np
 
 from voltfed.errors import InputError
-from voltfed_runner.profiles.channels import Channel, Flow, Quantity, read_channel, splits
+from voltfed_runner.profiles.channels import read_channel, splits
 from voltfed_runner.profiles.matching import Matching, match_meters
 from voltfed_runner.profiles.meters import Directory, plain_name
 from voltfed_runner.profiles.numbers import decimal_mark, is_numeric
-from voltfed_runner.profiles.readings import PLAIN, Export, Readings, Series, read_values
-from voltfed_runner.profiles.sheet import DATUM, Column, Sheet, Source, labels, names_time, stack
-from voltfed_runner.profiles.times import holds_stamps, names_end, read_times, time_columns
+from voltfed_runner.profiles.readings import (
+    METERED,
+    Export,
+    Readings,
+    Series,
+    read_values,
+    with_unit,
+)
+from voltfed_runner.profiles.sheet import (
+    DATUM,
+    Column,
+    Sheet,
+    Source,
+    check_size,
+    labels,
+    names_time,
+    stack,
+)
+from voltfed_runner.profiles.stamps import Stamps
+from voltfed_runner.profiles.times import (
+    check_order,
+    holds_stamps,
+    names_end,
+    stamps_of,
+    time_columns,
+)
+from voltfed_runner.profiles.units import NO_POWER, WANTED, Channel, Flow, Quantity, unit_in
+from voltfed_runner.profiles.zones import ZONE_HINT, is_skipped, may_be_skipped, on_its_clock, utc_s
 from voltfed_runner.scenario.profiles import Profile
 
 
 def read_by_columns(source: Source, directory: Directory, spec: Profile) -> tuple[Export, Matching]:
     head = source.head
     clock = time_columns(head, spec)
-    if clock and spec.interval is not None and spec.unit != "kwh" and len(clock) == 1:
+    spec = on_its_clock(spec, head, clock)
+    if spec.interval and spec.unit != "kwh" and len(clock) == 1 and len(head.rows) > 1:
         raise head.error(f"column {clock[0].label} gives the times, so leave interval out")
     offered = _offered(head, clock, directory, spec)
     matching = match_meters(head, list(offered), directory, spec, by_rows=False)
@@ -31,50 +57,71 @@ def read_by_columns(source: Source, directory: Directory, spec: Profile) -> tupl
     values = np.concatenate([numbers for _, numbers in blocks], axis=1)
     if len(head.columns) == 1 and not clock:
         _refuse_blank_rows(sheet)
-    # A power's time has always been its start, whatever the heading.
-    ends = spec.unit == "kwh" and bool(clock) and names_end(clock[-1])
+    # A power's time is its start, whatever the heading.
+    ends = spec.unit in ("kwh", "price") and bool(clock) and names_end(clock[-1])
     ends = spec.time_marks == "end" if spec.time_marks else ends
-    stamps, times_s = read_times(sheet, mark or ".", spec, ends)
+    if clock:
+        stamps = stamps_of(sheet, mark or ".", spec)
+        ends &= stamps.lengths_s is None
+        if (void := np.isnan(values).all(axis=0)).any():
+            kept = np.flatnonzero(~(void & is_skipped(stamps, spec.timezone, ends)))
+            check_size(head.path, len(kept), 1)
+            sheet, values = sheet.only(sheet.columns, kept), values[:, kept]
+            stamps = stamps_of(sheet, mark or ".", spec)
+        times_s = utc_s(sheet, sheet.columns[-1], stamps, spec.timezone, ends)
+        check_order(sheet, times_s, stamps, spec)
+    else:
+        times_s = (np.arange(len(sheet.rows), dtype=float) + ends) * (spec.interval or 0.0)
+        stamps = Stamps(times_s, dated=False)
     order = slice(None, None, 1 if times_s[0] <= times_s[-1] else -1)
 
     def error_at(at: int, one: Series | None, problem: str) -> InputError:
         row = np.arange(len(times_s))[order][at]
         if clock and not one:
             return sheet.error_at(row, sheet.columns[-1], problem)
+        if stamps.is_local and not spec.timezone and may_be_skipped(times_s[[row]])[0]:
+            problem += ZONE_HINT
         place = f"{head.path}, row {sheet.rows[row]}, {(one or series[-1]).label}"
         return InputError(f"{place}: {problem.replace('{cell}', 'this row')}")
 
-    readings = Readings(series, times_s[order], values[:, order], error_at)
-    return Export([readings], stamps, ends), matching
+    lengths_s = None if stamps.lengths_s is None else stamps.lengths_s[order]
+    readings = Readings(series, times_s[order], values[:, order], error_at, lengths_s)
+    return Export([readings], stamps, ends, clock, spec.timezone), matching
 
 
 def series_of(column: Column, directory: Directory, spec: Profile) -> Series:
     """A heading as a meter and a channel: "mill export (kWh)" is the export of the meter "mill"."""
+    meter, channel = plain_name(column.heading), Channel()
+    if spec.unit in METERED:
+        meter, channel = _meter_and_channel(column, directory, spec)
+    elif spec.unit in WANTED:
+        channel = unit_in(column.heading, spec.unit == "price")
+    if spec.unit in (*METERED, *WANTED):
+        is_share = column.unit in ("%", "pu", "p.u.") and spec.unit != "multiplier"
+        if is_share and channel.quantity not in (Quantity.FACTOR, Quantity.OTHER):
+            channel = Channel(Quantity.SHARE, unit=column.unit)
+        channel = with_unit(channel, column, spec)
+    return Series(meter, channel, f"column {column.label}", column.number)
+
+
+def _meter_and_channel(column: Column, directory: Directory, spec: Profile) -> tuple[str, Channel]:
     name = plain_name(column.heading)
-    if spec.unit == PLAIN:
-        return Series(name, Channel(), f"column {column.label}", column.number)
     ways = [
         (name, ""),
         (column.stem, f"({column.unit})"),
         *splits(unicodedata.normalize("NFKC", name)),
     ]
     meter, words = next((way for way in ways if directory.knows(way[0])), ways[-1])
-    bare = words.strip(" ()")
-    channel = read_channel(spec.channels.get(bare, words))
+    channel = read_channel(spec.channels.get(words.strip(" ()"), words))
+    unit = Channel() if directory.knows(meter) else unit_in(column.heading)
+    if unit.unit and (unit.quantity in NO_POWER or not channel.unit):  # as in "Load [MW] - North"
+        channel = replace(unit, flow=channel.flow)
     if name in spec.channels:
-        channel = channel.then(read_channel(name, spec.channels))
-    has_unit = channel.to_kilo and (
-        channel.to_kilo == 1 or column.unit or not meter
-    )  # not "site_w"
-    if spec.unit == "multiplier" and not has_unit and name not in spec.channels:
-        meter, channel = meter if directory.knows(meter) else column.stem, Channel()
-    is_power = spec.unit != "multiplier" and channel.quantity not in (
-        Quantity.FACTOR,
-        Quantity.OTHER,
-    )
-    if is_power and column.unit in ("%", "pu", "p.u."):
-        channel = Channel(Quantity.SHARE)
-    return Series(meter, channel, f"column {column.label}", column.number)
+        return meter, channel.then(read_channel(name, spec.channels))
+    is_name = channel.unit in ("W", "VA", "var") and meter and not (column.unit or unit.unit)
+    if spec.unit == "multiplier" and (is_name or not channel.unit):  # as "site_w" is
+        return meter if directory.knows(meter) else column.stem, Channel()
+    return meter, channel
 
 
 def _offered(
@@ -96,6 +143,9 @@ def _offered(
     if not columns:
         raise head.error(f"there is no column of values beside {labels(head.columns)}")
     offered = {series.get(c) or series_of(c, directory, spec): c for c in columns}
+    fitting = [one for one in offered if one.channel.unit and not one.channel.quantity]
+    if len(fitting) == 1 and not any(directory.knows(one.meter) for one in offered):
+        offered = {fitting[0]: offered[fitting[0]]}  # the only one whose unit is what is wanted
     if len(offered) == 1 and (one := next(iter(offered))).channel.to_kilo is None:
         # A lone column is what the scenario says it is, whatever words its heading has.
         keeps = one.quantity is Quantity.SHARE or columns[0].name in spec.channels

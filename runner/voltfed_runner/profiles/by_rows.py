@@ -5,7 +5,7 @@ of 1,000 meters has 17 million rows, but only 17,520 times.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,13 +19,16 @@ from voltfed_runner.profiles.layout import Intervals, Rows
 from voltfed_runner.profiles.matching import Matching, match_meters
 from voltfed_runner.profiles.meters import Directory, plain_name
 from voltfed_runner.profiles.numbers import decimal_mark, is_numeric
-from voltfed_runner.profiles.readings import Export, Readings, Series, read_values
+from voltfed_runner.profiles.readings import Export, Readings, Series, read_values, with_unit
 from voltfed_runner.profiles.sheet import Column, Sheet, Source, check_size, stack
-from voltfed_runner.profiles.stamps import DAY_S, Stamps, localised_s, passes_s
-from voltfed_runner.profiles.times import ZONE_HINT, check_order, stamps_of
+from voltfed_runner.profiles.stamps import DAY_S, Stamps
+from voltfed_runner.profiles.times import check_order, stamps_of
+from voltfed_runner.profiles.units import Channel, Flow, Quantity
+from voltfed_runner.profiles.zones import ZONE_HINT, is_skipped, localised_s, on_its_clock, passes_s
 from voltfed_runner.scenario.profiles import Profile
 
 _NEAR_CHANGE_S = 3 * 3600  # rows this near to a change of the clock show the order of a file
+_REAL = (None, Quantity.REAL)
 _SLOW_S = 300  # a meter that is read this seldom is due on the minute, and late by seconds
 
 
@@ -63,10 +66,16 @@ def read_by_rows(
     source: Source, layout: Rows, directory: Directory, spec: Profile
 ) -> tuple[Export, Matching]:
     head = source.head
+    spec = on_its_clock(spec, head, layout.clock)
     mark = decimal_mark(head, layout.values, list(filter(is_numeric, layout.clock)), spec)
     blocks, keys, clock = _read_blocks(source, layout, mark, spec)
     streams = _streams(blocks, keys, layout)
     stamps = stamps_of(clock, mark or ".", spec)
+    if stamps.lengths_s is not None:
+        layout = replace(layout, marks_end=False)
+    if (skipped := is_skipped(stamps, spec.timezone, layout.marks_end)).any():
+        clock = _without_void_rows(blocks, clock, skipped & (not layout.intervals))
+        stamps = stamps_of(clock, mark or ".", spec)
     times_s, clock = _time_axis(blocks, clock, stamps, layout, spec)
     place = _Place(blocks, clock)
     values, present = _scatter(place, streams, layout, stamps, spec)
@@ -108,7 +117,7 @@ def read_by_rows(
         numbers = values.reshape(len(series), -1) if is_all else values[column_of, stream_of]
         numbers = numbers if len(own) == len(times_s) else numbers[:, own]
         groups.append(Readings(series, times_s[own], numbers, partial(error_at, own, series[0])))
-    return Export(groups, stamps, layout.marks_end), matching
+    return Export(groups, stamps, layout.marks_end, layout.clock, spec.timezone), matching
 
 
 def _read_blocks(
@@ -151,6 +160,21 @@ def _distinct(sheet: Sheet, columns: list[Column]) -> tuple[Sheet, Ints]:
     return sheet.only(columns, first), codes.astype(np.min_scalar_type(count))
 
 
+def _without_void_rows(blocks: list[_Block], clock: Sheet, skipped: Bools) -> Sheet:
+    """Drop the empty rows at the `skipped` times. Returns the times that still have rows."""
+    used = np.zeros(len(skipped), bool)
+    for block in blocks:
+        if (void := skipped[block.time] & np.isnan(block.values).all(axis=0)).any():
+            block.rows, block.stream = block.rows[~void], block.stream[~void]
+            block.time, block.values = block.time[~void], block.values[:, ~void]
+        used[block.time] = True
+    check_size(clock.path, int(used.sum()), 1)
+    codes = (np.cumsum(used) - 1).astype(np.min_scalar_type(len(used)))
+    for block in blocks:
+        block.time = codes.take(block.time)
+    return clock.only(clock.columns, np.flatnonzero(used))
+
+
 def _streams(blocks: list[_Block], keys: Sheet, layout: Rows) -> list[tuple[str, ...]]:
     """The meter and the channel's words of each stream. Spellings of one are joined in `blocks`."""
     cells = [column.cells.cast(pa.string()).fill_null("").to_pylist() for column in keys.columns]
@@ -171,12 +195,16 @@ def _series(names: tuple[str, ...], at: int, layout: Rows, spec: Profile) -> Ser
     """A stream's `at`-th column of values, or its `at`-th day's worth of columns."""
     meter, *words = names
     headings = layout.intervals.words if layout.intervals else [c.heading for c in layout.values]
-    channel = read_channel(headings[at].strip(), spec.channels)
+    headed = [read_channel(heading.strip(), spec.channels) for heading in headings]
+    channel = headed[at]
     for column, word in zip(layout.channels, words, strict=True):
         if column.words & {"direction", "flow"}:
             channel = channel.then(read_direction(word))
     for word in sorted(words, key=spec.channels.__contains__):  # the scenario has the last word
         channel = channel.then(read_channel(word, spec.channels))
+    if {Flow.IMPORT, Flow.EXPORT} <= {own.flow for own in headed if own.quantity in _REAL}:
+        channel = channel.then(Channel(flow=headed[at].flow))  # whatever a row calls its "usage"
+    channel = with_unit(channel, layout.values[at], spec)
     parts = [f'meter "{meter}"'] * bool(meter) + [f'channel "{word}"' for word in words if word]
     if len(headings) > 1 or not (parts or layout.intervals):
         parts.append(f'column "{headings[at].strip()}"')
@@ -290,9 +318,8 @@ def _repeated(meter: str, layout: Rows, stamps: Stamps, spec: Profile) -> str:
     owner = f'meter "{meter}"' if meter else "the meter"
     return (
         f"{owner} has another value for {{cell}} in row {{first}}; delete one, or if the rows are "
-        "of different meters or channels, set meter_column or channel_column"
-        + ZONE_HINT
-        * (stamps.is_local and not spec.timezone and not layout.intervals)
+        "of different meters or channels, set meter_column or channel_column, or keep some with "
+        "where" + ZONE_HINT * (stamps.is_local and not spec.timezone and not layout.intervals)
     )
 
 

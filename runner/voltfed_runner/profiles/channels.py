@@ -3,56 +3,20 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import replace
 from typing import Any
 
 from voltfed.errors import InputError
-
-
-class Quantity(Enum):
-    REAL = "real power"
-    REACTIVE = "reactive power"
-    FACTOR = "power factor"
-    APPARENT = "apparent power"
-    SHARE = "a share of the rated power"
-    OTHER = "neither power nor energy"
-
-
-class Flow(Enum):
-    """Seen from the customer. Lagging reactive power is imported."""
-
-    IMPORT = 1
-    NET = 2
-    EXPORT = 3
-
-
-@dataclass(frozen=True)
-class Channel:
-    """None stands for what the words leave open."""
-
-    quantity: Quantity | None = None
-    is_energy: bool | None = None
-    to_kilo: float | None = None
-    flow: Flow | None = None
-
-    def then(self, later: "Channel") -> "Channel":
-        """This, but for what `later` says."""
-        return replace(self, **{k: value for k, value in vars(later).items() if value is not None})
-
-    @property
-    def is_power(self) -> bool:
-        """Whether the words name a power, an energy, a power factor or a direction."""
-        return self.quantity is not Quantity.OTHER and bool(self.quantity or self.flow)
-
+from voltfed_runner.profiles.units import (
+    POWER_UNIT,
+    Channel,
+    Flow,
+    Quantity,
+    other_unit,
+    power_unit,
+)
 
 _DIRECTIONS = dict.fromkeys("id+", Flow.IMPORT) | dict.fromkeys("er-", Flow.EXPORT)
-_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
-_UNITS = {"w": Quantity.REAL, "var": Quantity.REACTIVE, "va": Quantity.APPARENT}
-_UNIT = re.compile(r"(k|m|)(?:ilo|ega)?(w|var|va)(?:att)?s?(h|hr|hours?)?")
-_SPACED_UNIT = (
-    r"(?<![^\W_])(?:(?:k|m|kilo|mega)[ _-]?)?(?:watts?|w|v[ _]?ar|va)(?:[ _.·-]?(?:hours?|hr?))?"
-)
 _OBIS = re.compile(r"(?:1-\d+:)?([1-4])\.(?:[589]|29)\.\d+(?:\*\d+)?")
 _WORDS: dict[str, dict[str, Any]] = {
     # E1, B1, Q1 and K1 are Australia's stream suffixes, GC, CL and GG are Ausgrid's categories,
@@ -73,7 +37,7 @@ _WORDS: dict[str, dict[str, Any]] = {
     r"power|energy|demand|interval|reading|value|meter|total|avg|average|mean": {},
 }
 _TOKEN = re.compile(
-    rf"{_OBIS.pattern}|{_SPACED_UNIT}(?![^\W_])"
+    rf"{_OBIS.pattern}|{POWER_UNIT}"
     r"|[(\[][va][)\]]|^v$|power[ _]?factor|cos[ _(]*(?:phi|φ)|feed[ _-]?in|(?:from|to)[ _]?grid"
     r"|(?<![^\W_])[aprq][-+](?![^\W_])|[^\W_]+?(?=k(?:w|var)h?(?![^\W_]))|[^\W_]+"
 )
@@ -82,6 +46,8 @@ _TOKEN = re.compile(
 def read_channel(text: str, stated: Mapping[str, str] = {}) -> Channel:
     """What the words of `text` say, or those that the scenario has `stated` for it."""
     text = unicodedata.normalize("NFKC", stated.get(text.lower(), text))
+    if unit := other_unit(text):
+        return unit
     said = [word for _, word in _words(text) if word is not None]
     channel = Channel()
     for word in said:
@@ -126,8 +92,8 @@ def _words(text: str) -> Iterator[tuple[int, Channel | None]]:
 
 
 def _meaning(word: str) -> Channel | None:
-    if unit := _UNIT.fullmatch(word):
-        return Channel(_UNITS[unit[2]], bool(unit[3]), _PREFIXES[unit[1]])
+    if unit := power_unit(word):
+        return unit
     if obis := _OBIS.fullmatch(word):  # IEC 62056-61: 1 is A+, 2 is A-, 3 is R+ and 4 is R-
         quantity = Quantity.REAL if obis[1] in "12" else Quantity.REACTIVE
         return Channel(quantity, flow=Flow.IMPORT if obis[1] in "13" else Flow.EXPORT)

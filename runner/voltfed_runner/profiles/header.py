@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from voltfed.arrays import Ints
 from voltfed.errors import InputError
+from voltfed_runner.profiles.blocks import is_reading, without_remarks
 from voltfed_runner.profiles.sheet import DATUM, Column, Sheet, names_time, split_unit
 from voltfed_runner.scenario.profiles import TableFile
 
@@ -22,7 +23,6 @@ SAMPLE = 200
 """Rows that decide the layout."""
 
 _BLANK = CUT + " \t\xa0"
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale?)\W*", re.IGNORECASE)
 _CLOCK_HEADING = re.compile(r"\D*\d\d?:\d\d.*")
 _TIME_MENTION = re.compile(r"(?i:(?<![a-z])(date|time|day|datum)(?![a-z]))|[a-z](Date|Time|Day)")
 
@@ -34,6 +34,8 @@ class Header:
     lines: int
     """How many lines come before the data."""
     delimiter: str = ","
+    numeric: tuple[int, ...] = ()
+    """The columns that hold numbers or times."""
 
     def sheet(self, lines: list[str], first_row: int) -> Sheet:
         """The table in `lines`, of which the first is the file's row `first_row`."""
@@ -43,7 +45,7 @@ class Header:
         for at, row in enumerate(rows):
             if row.count(CUT) != width - 1:
                 cells = row.split(CUT)
-                if any(cell.strip() for cell in cells[width:]):
+                if any(cell.strip() for cell in cells[width:]) and is_reading(cells, self.numeric):
                     raise InputError(
                         f"{self.path}, row {body[at] + first_row}, column {width + 1}: the row has "
                         f"more cells than the table's {width} columns; a decimal comma needs "
@@ -59,25 +61,15 @@ class Header:
     def sheet_of(self, columns: list[pa.Array], rows: Ints) -> Sheet:
         """Trimmed cells as a Sheet, less blank rows, remarks, repeated headers and a footer."""
         first, remark = columns[0], pc.starts_with(columns[0], "# ")
-        suspect = pc.or_(pc.equal(first, ""), pc.equal(first, self.headings[0]))
-        if pc.any(pc.or_(suspect, remark)).as_py():
+        if pc.any(pc.or_(pc.equal(first, ""), remark)).as_py():
             blank = reduce(pc.and_, (pc.equal(cells, "") for cells in columns))
-            header = reduce(pc.and_, map(pc.equal, columns, self.headings))
-            kept = pc.invert(pc.or_(pc.or_(blank, header), remark))
+            kept = pc.invert(pc.or_(blank, remark))
             columns, rows = [cells.filter(kept) for cells in columns], rows[np.asarray(kept)]
-        while len(rows) and _is_footer([cells[-1].as_py() for cells in columns]):
-            columns, rows = [cells[:-1] for cells in columns], rows[:-1]
         named = zip(self.headings, columns, strict=True)
         table = [Column(heading, at, cells) for at, (heading, cells) in enumerate(named, 1)]
-        return Sheet(self.path, table, rows, self.delimiter)
-
-
-def _is_footer(row: list[str]) -> bool:
-    """A row of totals, or a closing remark such as "End of report"."""
-    if len(row) > 1 and not any(row[1:]) and re.search(r"[^\W\d]{2,} [^\W\d]{2}", row[0]):
-        return True
-    is_timed = any(re.search(r"\d:\d|\d[-/.]\w+[-/.]\d", cell) for cell in row)
-    return bool(_TOTAL.fullmatch(next(filter(None, row), ""))) and not is_timed
+        return without_remarks(
+            Sheet(self.path, table, rows, self.delimiter), self.numeric, self.lines
+        )
 
 
 def top_rows(lines: list[str]) -> dict[int, list[str]]:
@@ -89,22 +81,26 @@ def top_rows(lines: list[str]) -> dict[int, list[str]]:
 def find_header(lines: list[str], spec: TableFile, delimiter: str = ",") -> Header:
     """The header of a table of numbers, below any titles."""
     top = top_rows(lines)
-    headings, skipped = _headings(list(top.values()), spec)
-    return Header(spec.file, headings, [*top, len(lines)][skipped], delimiter)
-
-
-def _headings(top: list[list[str]], spec: TableFile) -> tuple[list[str], int]:
-    """A heading for each of the table's columns, and how many `top` rows come before the data."""
-    data = [{at for at, cell in enumerate(row) if DATUM.fullmatch(cell)} for row in top]
+    data = [{at for at, cell in enumerate(row) if DATUM.fullmatch(cell)} for row in top.values()]
     lower_half = [columns for columns in data[len(top) // 2 :] if columns] or data
     counts = Counter(at for columns in lower_half for at in columns)
     usual = sorted(at for at, count in counts.items() if 2 * count >= len(lower_half))
     if not usual:
         raise InputError(f"{spec.file}: the file has no rows of numbers")
+    headings, skipped = _headings(list(top.values()), data, usual, spec)
+    numeric = tuple(at for at in usual if at < len(headings))
+    return Header(spec.file, headings, [*top, len(lines)][skipped], delimiter, numeric)
+
+
+def _headings(
+    top: list[list[str]], data: list[set[int]], usual: list[int], spec: TableFile
+) -> tuple[list[str], int]:
+    """A heading for each of the table's columns, and how many `top` rows come before the data.
+    Each row has numbers or times in its `data` columns, and most rows in the `usual` ones."""
 
     def names_the_time(row: list[str]) -> bool:
-        chosen = getattr(spec, "time_column", None)
-        return any(names_time(cell) or cell.lower() == chosen for cell in row)
+        chosen = getattr(spec, "time_columns", ())
+        return any(names_time(cell) or cell.lower() in chosen for cell in row)
 
     def mentions_the_time(row: list[str]) -> bool:
         return any(_TIME_MENTION.search(cell) and not cell.endswith(":") for cell in row)

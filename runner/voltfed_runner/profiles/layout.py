@@ -8,18 +8,20 @@ import pyarrow as pa
 
 from voltfed.arrays import Floats
 from voltfed_runner.profiles.by_columns import counts_rows, has_numbers, series_of
-from voltfed_runner.profiles.channels import Quantity, read_channel
+from voltfed_runner.profiles.channels import read_channel, read_direction
 from voltfed_runner.profiles.meters import Directory, meter_rank, plain_name
 from voltfed_runner.profiles.numbers import is_numeric
 from voltfed_runner.profiles.sheet import Column, Sheet, labels, names_time
 from voltfed_runner.profiles.stamps import DAY_S, read_stamps
 from voltfed_runner.profiles.times import (
+    at_midnight,
     holds_dates,
     holds_stamps,
     interval_of,
     names_end,
     time_columns,
 )
+from voltfed_runner.profiles.units import Quantity, unit_in
 from voltfed_runner.scenario.profiles import Profile
 
 _CLOCK = r"\d\d?[:h]\d\d(?::\d\d)?(?:\s*[ap]m)?|\d\d?\s*[ap]m"
@@ -91,12 +93,14 @@ def find_rows(head: Sheet, directory: Directory, spec: Profile) -> Rows | None:
         return None
     named = [c for c in head.columns if directory.knows(series_of(c, directory, spec).meter)]
     dates = [
-        c for c in head.columns if holds_dates(c) or (names_time(c.heading) and _at_midnight(c))
+        c for c in head.columns if holds_dates(c) or (names_time(c.heading) and at_midnight(c))
     ]
     timed = _interval_headings(head) if spec.layout != "readings" else []
     rest = [column for column in head.columns if not any(column in family for family in timed)]
     meter = _meter_column(replace(head, columns=rest), directory, spec)
     channels = [c for c in rest if c is not meter and _holds_channels(c, spec)]
+    if channels and not _repeats_times(head, meter):
+        channels = [column for column in channels if not _is_measurement(column, spec)]
     if spec.channel_column:
         channels = list(
             dict.fromkeys([*channels, head.find(spec.channel_column, "channel_column")])
@@ -128,10 +132,6 @@ def find_rows(head: Sheet, directory: Directory, spec: Profile) -> Rows | None:
     )
 
 
-def _at_midnight(column: Column) -> bool:
-    return all(re.search(r"[ t]0?0:00(:00)?(\.0+)?$", cell.lower()) for cell in column.sample())
-
-
 def _meter_column(head: Sheet, directory: Directory, spec: Profile) -> Column | None:
     """The column whose cells are the most often known as meters, or else that is headed as one."""
     if spec.meter_column:
@@ -150,6 +150,8 @@ def _meter_column(head: Sheet, directory: Directory, spec: Profile) -> Column | 
                 rank < 2 and not listed and _is_index(column)
             ):
                 continue
+        if unit_in(column.heading).unit or spec.column in (column.name, column.stem):
+            continue
         if names_time(column.heading) or (holds_stamps(column) and rank < 2 and not known):
             continue
         if (known or rank) and any(cells):
@@ -177,6 +179,21 @@ def _holds_channels(column: Column, spec: Profile) -> bool:
     cells = set(column.sample()) - {""}
     telling = [c for c in cells if c.lower() in spec.channels or read_channel(c).is_power]
     return bool(cells) and 3 * len(telling) >= len(cells)
+
+
+def _repeats_times(head: Sheet, meter: Column | None) -> bool:
+    keys = [c for c in head.columns if c is meter or names_time(c.heading) or holds_stamps(c)]
+    table = pa.table({str(column.number): column.cells for column in keys})
+    return not keys or len(table.group_by(table.column_names).aggregate([])) < len(head.rows)
+
+
+def _is_measurement(column: Column, spec: Profile) -> bool:
+    """Such as a wind's direction: it changes from row to row, and names no channel."""
+    cells = {cell.lower() for cell in column.sample()} - {""}
+    telling = (
+        c in spec.channels or read_channel(c).is_power or read_direction(c).flow for c in cells
+    )
+    return len(cells) > 1 and not all(telling)
 
 
 def _value_columns(head: Sheet, rest: list[Column], spec: Profile) -> list[Column]:

@@ -4,15 +4,22 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from voltfed_runner.profiles.channels import Flow, Quantity
 from voltfed_runner.profiles.meters import Directory
-from voltfed_runner.profiles.readings import PLAIN, Series
+from voltfed_runner.profiles.readings import METERED, Series
 from voltfed_runner.profiles.sheet import Sheet
+from voltfed_runner.profiles.units import NO_POWER, Flow, Quantity
 from voltfed_runner.scenario.profiles import Profile
 
 Meter = tuple[Series, ...]
 """The channels of one meter that are used."""
 
+_WANTED_NAMES = {
+    "multiplier": "a multiplier or an irradiance",
+    "price": "a price of energy",
+    "kwh": "an energy",
+    "head_kvar": "a reactive power",
+    **dict.fromkeys(("kw", "head_kw"), "a real power"),
+}
 _USED = (Quantity.REAL, Quantity.REACTIVE, Quantity.FACTOR)
 
 
@@ -28,7 +35,7 @@ def match_meters(
     sheet: Sheet, offered: list[Series], directory: Directory, spec: Profile, *, by_rows: bool
 ) -> Matching:
     meters = defaultdict(list)
-    for one in [one for one in offered if one.quantity is not Quantity.OTHER] or offered:
+    for one in [one for one in offered if one.quantity not in NO_POWER] or offered:
         meters[one.meter].append(one)
     (name, channels), *others = meters.items()
     is_named = directory.knows(name) and (by_rows or len(channels) > 1) and not spec.column
@@ -84,7 +91,7 @@ def _none_named(meters: list[list[Series]], spec: Profile, by_rows: bool) -> str
     names = ", ".join(
         f'"{m[0].meter}"' if by_rows else m[0].label.removeprefix("column ") for m in meters[:8]
     )
-    if spec.unit == PLAIN:
+    if spec.unit not in METERED:
         return f"the columns {names} could each hold the values; set column"
     fix = "match" if len(meters) == 1 else "column" if spec.match else "match and column"
     return (
@@ -105,6 +112,8 @@ def _channels(sheet: Sheet, offered: list[Series], owner: str, spec: Profile) ->
     )
     if not real:
         one = offered[0]
+        if one.channel.unit and (one.quantity in NO_POWER or spec.unit not in METERED):
+            raise sheet.error(_misfit(one, spec))
         if one.quantity is Quantity.SHARE:
             raise sheet.error(f'{one.label} is not a power; set unit = "multiplier"')
         raise sheet.error(
@@ -140,10 +149,21 @@ def _adding_up(
     return found
 
 
+def _misfit(one: Series, spec: Profile) -> str:
+    if one.quantity is Quantity.SUN and spec.unit in METERED:
+        return f'{one.label} is an irradiance, in {one.channel.unit}; set unit = "multiplier"'
+    return (
+        f"{one.label} is in {one.channel.unit}, which is not {_WANTED_NAMES[spec.unit]}; set "
+        "column to another, or column_unit if its heading is wrong"
+    )
+
+
 def _check_unit(sheet: Sheet, used: Iterable[Series], spec: Profile) -> None:
     """Refuse real channels whose own unit shows that the scenario's is a mistake."""
-    real = [one for one in used if one.quantity is Quantity.REAL]
+    real = [one for one in used if one.channel.quantity is Quantity.REAL]
     stated = [one for one in real if one.channel.is_energy is not None]
+    if stated and spec.unit not in METERED:
+        raise sheet.error(_misfit(stated[0], spec))
     agrees = any(one.channel.is_energy == (spec.unit == "kwh") for one in stated)
     if stated and (spec.unit == "multiplier" or not agrees):
         if stated[0].channel.is_energy:

@@ -8,11 +8,10 @@ import pyarrow.compute as pc
 
 from voltfed.arrays import Floats
 from voltfed_runner.profiles.sheet import Column, Sheet
+from voltfed_runner.profiles.units import unit_in
 from voltfed_runner.scenario.profiles import TableFile
 
-MAX_MULTIPLIER = 100.0
-
-_MISSING = r"|-+|nan|#?n/?a|null|none"
+MISSING = r"|-+|nan|#?n/?a|n/e|null|none"
 _USUALLY_MISSING = pa.array(["", "null", "n/a", "na", "-"])  # found faster than by the pattern
 _SPACES = " '\u2019\xa0\u202f\u2009"  # all of these group thousands somewhere
 _OTHER = {".": ",", ",": "."}
@@ -40,7 +39,8 @@ def decimal_mark(
             return "." if point[telling].mean() >= 0.5 else ","
         for mark in ",.":  # what is left is like 1,234 or 1.234
             marked = point & np.asarray(pc.match_substring(column.cells, mark))
-            if marked.any() and column in values and getattr(spec, "unit", "") == "multiplier":
+            is_share = getattr(spec, "unit", "") == "multiplier" and not has_unit(column, spec)
+            if marked.any() and column in values and is_share:
                 return mark  # no multiplier is in the thousands
             if marked.any() and not (mark == "." and sheet.delimiter in ", "):
                 unsure = unsure or sheet.error_at(
@@ -52,6 +52,12 @@ def decimal_mark(
     if unsure:
         raise unsure
     return None
+
+
+def has_unit(column: Column, spec: TableFile) -> bool:
+    return bool(
+        getattr(spec, "column_unit", 0) or column.known_unit or unit_in(column.heading).unit
+    )
 
 
 def is_numeric(column: Column) -> bool:
@@ -69,7 +75,7 @@ def read_numbers(sheet: Sheet, column: Column, mark: str) -> Floats:
         absent = pc.is_in(pc.ascii_lower(column.cells), _USUALLY_MISSING)
         cells = _plain_numbers(pc.if_else(absent, None, column.cells), mark)
     if cells is None:
-        missing = column.matches(_MISSING)
+        missing = column.matches(MISSING)
         bad = ~(missing | column.matches(_pattern(mark)))
         other = bad.any() and column.matches(_pattern(_OTHER[mark]))[bad.argmax()]
         hint = f' with the decimal mark "{mark}"' if other else ""
@@ -98,18 +104,12 @@ def _plain_numbers(cells: pa.Array, mark: str) -> pa.Array | None:
         return None
 
 
-def read_shares(sheet: Sheet, column: Column, mark: str) -> Floats:
+def read_shares(sheet: Sheet, column: Column, mark: str, unit: str | None) -> Floats:
     """A column of multipliers or power factors, which may be written as percentages."""
-    percent = np.full(len(column.cells), column.unit == "%")
+    percent = np.full(len(column.cells), (unit or column.unit) == "%")
     if column.is_text and (signed := np.asarray(pc.ends_with(column.cells, "%"))).any():
         column = replace(
             column, cells=pc.replace_substring_regex(column.cells, r"(\d)\PN?%$", r"\1")
         )
         percent |= signed
-    values = read_numbers(sheet, column, mark) / np.where(percent, 100.0, 1.0)
-    sheet.refuse(
-        np.abs(values) > MAX_MULTIPLIER,
-        column,
-        f'{{cell}} is beyond {MAX_MULTIPLIER:g}, the largest multiplier; for kW set unit = "kw"',
-    )
-    return values
+    return read_numbers(sheet, column, mark) / np.where(percent, 100.0, 1.0)

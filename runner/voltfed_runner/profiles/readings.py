@@ -1,21 +1,22 @@
 """What every layout of a file is turned into: series of readings, with the way back to a cell."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.errors import InputError
-from voltfed_runner.profiles.channels import Channel, Quantity, read_channel
+from voltfed_runner.profiles.channels import read_channel
 from voltfed_runner.profiles.numbers import decimal_mark, read_numbers, read_shares
 from voltfed_runner.profiles.sheet import Column, Sheet
 from voltfed_runner.profiles.stamps import Stamps
+from voltfed_runner.profiles.units import Channel, Quantity, fitted, stated_unit
 from voltfed_runner.scenario.profiles import Profile
 
-PLAIN: Any = "number"
-"""Stands in for a profile's unit where the values are no power, such as prices."""
+METERED = ("multiplier", "kw", "kwh")
+"""A profile's own units. A lone series has "price", "head_kw", "head_kvar" or "number" instead."""
+_BESIDE = (Quantity.REACTIVE, Quantity.FACTOR, Quantity.APPARENT, Quantity.OTHER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Readings:
     """(S, T), with NaN for an empty cell."""
     error_at: Callable[[int, Series | None, str], InputError]
     """An error at the t-th time: in a series' cell, or else in the time's, which is `{cell}`."""
+    lengths_s: Floats | None = None
+    """(T,) for how long each holds. A reader gives this only if the file does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,19 @@ class Export:
     stamps: Stamps
     marks_end: bool
     """Whether each time is the end of its interval."""
+    clock: list[Column]
+    timezone: str | None
+    """That of the times."""
+
+
+def with_unit(channel: Channel, column: Column, spec: Profile) -> Channel:
+    """The scenario's unit wins over the publisher's, and that over the heading's."""
+    is_named = spec.column in (column.name, column.stem, str(column.number))
+    is_value = is_named or channel.quantity not in _BESIDE
+    if text := (is_value and spec.column_unit) or column.known_unit:
+        unit = stated_unit("column_unit", text, spec.unit == "price" and bool(spec.column_unit))
+        channel = replace(unit, flow=channel.flow)
+    return fitted(channel, spec.unit)
 
 
 def read_values(block: Sheet, columns: list[Column], mark: str | None, spec: Profile) -> Floats:
@@ -68,5 +84,9 @@ def read_values(block: Sheet, columns: list[Column], mark: str | None, spec: Pro
             and column.cells[0].as_py().endswith("%")
             and read_channel(column.heading).quantity is Quantity.FACTOR
         )
-        values[at] = (read_shares if is_share else read_numbers)(block, column, mark)
+        values[at] = (
+            read_shares(block, column, mark, spec.column_unit)
+            if is_share
+            else read_numbers(block, column, mark)
+        )
     return values

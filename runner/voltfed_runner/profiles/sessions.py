@@ -1,42 +1,33 @@
 """Read a table of charging sessions, with a row for each."""
 
-import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 
-from voltfed.arrays import Floats
+from voltfed.arrays import Bools, Floats
 from voltfed.plant.vehicles import Session
-from voltfed_runner.profiles.channels import read_channel
+from voltfed_runner.profiles.account import moment, name_of
 from voltfed_runner.profiles.meters import plain_name
-from voltfed_runner.profiles.numbers import decimal_mark, is_numeric, read_numbers
-from voltfed_runner.profiles.sheet import Column, Sheet, labels, stack
+from voltfed_runner.profiles.numbers import MISSING, decimal_mark, is_numeric, read_numbers
+from voltfed_runner.profiles.publishers import publisher_of
+from voltfed_runner.profiles.session_roles import AMOUNTS, NAMES, roles_of, unit_of
+from voltfed_runner.profiles.sheet import Column, Sheet, check_size, labels, stack
 from voltfed_runner.profiles.sources import open_source
-from voltfed_runner.profiles.stamps import DAY_S, passes_s
-from voltfed_runner.profiles.times import holds_dates, stamps_of, start_of_run_s
+from voltfed_runner.profiles.stamps import DAY_S, Stamps
+from voltfed_runner.profiles.times import stamps_of, start_of_run_s
+from voltfed_runner.profiles.zones import on_its_clock, passes_s
+from voltfed_runner.results.wording import count, number
 from voltfed_runner.scenario.profiles import Dialect, SeriesFile
 from voltfed_runner.scenario.vehicles import Vehicles
 
-_ARRIVAL = r"arriv\w*|start\w*|begin|plug ?in|plugged in|connect(ion|ed)?"
-_DEPARTURE = r"depart\w*|end\w*|stop|leaves?|unplug\w*|plug ?out|disconnect\w*"
-_ENERGY = r"k ?wh|wh|energy|need(ed)?"
-_POWER = r"k ?w|power|rating|rate"
-_ROLES = {  # a column has the first role whose patterns are all among its words
-    "arrival_kwh": (r"arriv\w*|initial", _ENERGY),
-    "discharge_kw": (r"discharg\w*|v2g",),
-    "other": (r"capacity|battery|cost|price|fee|soc|duration|zone|type|model|make|total",),
-    "kwh": (_ENERGY,),
-    "kw": (_POWER,),
-    "arrival": (_ARRIVAL,),
-    "departure": (_DEPARTURE,),
-    "bus": (r"bus|node",),
-    "load": (r"load|element",),
-    "vehicle": (r"vehicle|ev|car|name",),
-    "date": (r"date|day",),
-}
+_SKIP = 'set bad_rows = "skip"'
 
 
 class Row(NamedTuple):
@@ -49,104 +40,135 @@ class Row(NamedTuple):
     session: Session
 
 
-def read_sessions(table: Vehicles, file: Path) -> list[Row]:
+class _Rows:
+    """Refuses a sheet's bad rows, or notes them to be left out."""
+
+    def __init__(self, sheet: Sheet, table: Vehicles) -> None:
+        self.sheet, self._skips = sheet, table.bad_rows == "skip"
+        self.good = np.ones(len(sheet.rows), bool)
+
+    def check(self, bad: Bools, column: Column, problem: str) -> None:
+        if not self._skips:
+            self.sheet.refuse(bad, column, problem + _SKIP)
+        self.good &= ~bad
+        check_size(self.sheet.path, int(self.good.sum()), 1)
+
+
+def read_sessions(
+    table: Vehicles, file: Path, say: Callable[[str], None] = lambda _: None
+) -> list[Row]:
     """Times are from the start of the run, which is the midnight before the first arrival unless
-    the table says otherwise. They may be negative."""
+    the table says otherwise. They may be negative. `say` gets an account of the file."""
     keys = {key: getattr(table, key) for key in Dialect.model_fields}
     spec = SeriesFile(file=file, time_unit=table.time_unit, **keys)
     sheet = open_source(spec).whole()
-    found: dict[str, list[Column]] = {role: [] for role in _ROLES}
-    for column in sheet.columns:
-        found[_role(column)].append(column)
-    amounts = {key: _only(sheet, found[key], key) for key in Session._fields[2:]}
-    stated = [column for column in amounts.values() if column]
-    clock = list(filter(is_numeric, found["arrival"] + found["departure"]))
-    mark = decimal_mark(sheet, stated, clock, spec) or "."
-    numbers = [_amounts(sheet, column, key, mark, table) for key, column in amounts.items()]
-    sessions = np.column_stack([*_times(sheet, found, mark, spec), *numbers]).tolist()
-    names = [_names(sheet, _only(sheet, found[role], role)) for role in ("vehicle", "bus", "load")]
+    publisher = publisher_of(sheet)
+    sheet = replace(sheet, format=publisher.name)
+    roles, rows = roles_of(sheet, table, publisher.columns), _Rows(sheet, table)
+    clock = [roles[role] for role in ("arrival", "departure") if is_numeric(roles[role])]
+    mark = decimal_mark(sheet, [roles[key] for key in AMOUNTS if key in roles], clock, spec) or "."
+    amounts = [_amounts(rows, roles.get(key), key, mark, table) for key in AMOUNTS]
+    times_s, stamps, zone = _times(rows, roles, mark, spec)
+
+    zone = spec.timezone or (_zone_in(sheet) if stamps.offset_s is not None else None) or zone
+    good = np.flatnonzero(rows.good)
+    first_s, last_s = times_s[0, good].min(), times_s[1, good].max()
+    midnight_s = _midnight_s(first_s, stamps, zone)
+    origin_s = start_of_run_s(sheet, stamps, midnight_s, spec.model_copy(update={"timezone": zone}))
+    sessions = np.column_stack([*(times_s - origin_s), *amounts])[good]
+    names = [_names(sheet, roles.get(role))[good].tolist() for role in NAMES]
+
+    columns = ", ".join(
+        f"{role} from {column.label}"
+        + (f" in {unit_of(sheet, column, role, table).unit}" if role in AMOUNTS else "")
+        for role, column in roles.items()
+    )
+    first, last, start = (moment(at_s, stamps, zone) for at_s in (first_s, last_s, origin_s))
+    skipped = len(sheet.rows) - len(good)
+    say(
+        f"{name_of(sheet)} gives {columns}. It has {count(len(good), 'session')} of "
+        f"{number(sessions[:, 2].sum(), 'kWh')} in all, from {first} to {last}"
+        + f" in {zone}" * bool(zone and stamps.dated)
+        + f", and {count(skipped, 'bad row')} that it skips" * bool(skipped)
+        + f". The run starts at {start}."
+    )
     return [
-        Row(f"{file}, row {row}", vehicle, bus, load, Session(*session))
-        for row, vehicle, bus, load, session in zip(sheet.rows, *names, sessions, strict=True)
+        Row(f"{file}, row {row}", *own, Session(*session))  # type: ignore[call-arg]
+        for row, *own, session in zip(sheet.rows[good], *names, sessions.tolist(), strict=True)
     ]
 
 
-def _role(column: Column) -> str:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=Wh)(?=[A-Z])", " ", column.heading).lower()
-    words = " ".join(re.findall(r"[^\W_]+", spaced))
-    for role, patterns in _ROLES.items():
-        if all(re.search(rf"\b({pattern})\b", words) for pattern in patterns):
-            is_energy = role == "other" and re.search(r"total (k ?wh|energy)", words)
-            return "kwh" if is_energy else role
-    return "vehicle" if words == "id" else "other"
+def _names(sheet: Sheet, column: Column | None) -> np.ndarray:
+    cells = _as_text(column).cells.to_pylist() if column else [""] * len(sheet.rows)
+    return np.array(list(map(plain_name, cells)), object)
 
 
-def _only(sheet: Sheet, columns: list[Column], role: str) -> Column | None:
-    columns = [column for column in columns if column.name == role] or columns
-    if len(columns) > 1:
-        raise sheet.error(
-            f'{labels(columns)} could each be the {role}; head the right one "{role}"'
-        )
-    return columns[0] if columns else None
-
-
-def _names(sheet: Sheet, column: Column | None) -> list[str]:
-    if not column:
-        return [""] * len(sheet.rows)
-    return [plain_name(cell or "") for cell in column.cells.cast(pa.string()).to_pylist()]
-
-
-def _amounts(sheet: Sheet, column: Column | None, key: str, mark: str, table: Vehicles) -> Floats:
+def _amounts(rows: _Rows, column: Column | None, key: str, mark: str, table: Vehicles) -> Floats:
     """A column's numbers in kW or kWh, with the table's key of that name for what is missing."""
-    default = getattr(table, key)
+    sheet, default = rows.sheet, getattr(table, key)
     if not column:
         if default is None:
             raise sheet.error(
-                f'no column of {labels(sheet.columns)} is the {key}; head one "{key}", or set {key}'
+                f'no column of {labels(sheet.columns)} is the {key}; head one "{key}", or set '
+                f'{key}, or name its column with columns = {{ {key} = "HEADING" }}'
             )
-        return np.full(len(sheet.rows), default)
-    numbers = read_numbers(sheet, column, mark) * (read_channel(column.heading).to_kilo or 1.0)
+        return np.full(len(sheet.rows), default * (table.scale if key == "kwh" else 1))
+    numbers = read_numbers(sheet, column, mark) * (unit_of(sheet, column, key, table).to_kilo or 1)
     if default is not None:
         numbers = np.where(np.isnan(numbers), default, numbers)
-    sheet.refuse(np.isnan(numbers), column, f"a number is missing; fill it in, or set {key}")
-    sheet.refuse(numbers < 0, column, "{cell} is negative")
-    sheet.refuse((numbers == 0) & (key == "kw"), column, "a charger's rating must be above zero")
-    return numbers
+    rows.check(np.isnan(numbers), column, f"a number is missing; fill it in, set {key}, or ")
+    rows.check(numbers < 0, column, "{cell} is negative; correct it, or ")
+    if key == "kw":
+        rows.check(numbers == 0, column, "a charger's rating must be above zero; correct it, or ")
+    return numbers * (table.scale if key == "kwh" else 1)
 
 
 def _times(
-    sheet: Sheet, found: dict[str, list[Column]], mark: str, spec: SeriesFile
-) -> tuple[Floats, Floats]:
-    """Arrivals and departures are read as one column, so that they agree on the order of dates."""
-    halves, shares_date = list[Sheet](), False
+    rows: _Rows, roles: dict[str, Column], mark: str, spec: SeriesFile
+) -> tuple[Floats, Stamps, str | None]:
+    """(2, N) the arrivals and the departures, their stamps, and the zone that those are in. They
+    are read as one column, so that they agree on the order of dates."""
+    sheet, clocks = rows.sheet, []
     for role in "arrival", "departure":
-        dates = list(filter(holds_dates, found[role]))
-        if not (column := _only(sheet, [c for c in found[role] if c not in dates] or dates, role)):
-            raise sheet.error(
-                f'no column of {labels(sheet.columns)} is the {role}; head one "{role}"'
-            )
-        shares_date = not dates
-        dates = dates or (found["date"] if role == "arrival" else halves[0].columns[:-1])
-        needs_date = column.is_text and column.matches(r"\d\d?:.*")[0]
-        halves.append(sheet.only([*dates[:1], column] if needs_date else [column]))
-    if len(halves[0].columns) != len(halves[1].columns):
-        raise sheet.error("the arrivals and the departures must be written in the same way")
-    both = stack([replace(half, columns=[_as_text(c) for c in half.columns]) for half in halves])
-    named = " or ".join(half.columns[-1].heading for half in halves)
+        date = roles.get(f"{role}_date") or roles.get("arrival_date")
+        clocks.append([_as_text(column) for column in (date, roles[role]) if column])
+        for column in clocks[-1]:
+            rows.check(column.matches(MISSING), column, "the time is missing; fill it in, or ")
+    good = np.flatnonzero(rows.good)
+    both = stack([replace(sheet, columns=own).only(own, good) for own in clocks])
+    named = " or ".join(own[-1].heading for own in clocks)
     both.columns[-1] = replace(both.columns[-1], heading=named)
-    unit = spec.time_unit or halves[0].columns[-1].unit or None
-    spec = spec.model_copy(update={"time_unit": unit})
+    unit = spec.time_unit or clocks[0][-1].unit or None
+    spec = on_its_clock(spec, sheet, clocks[0]).model_copy(update={"time_unit": unit})
     stamps = stamps_of(both, mark, spec)
-    times_s = passes_s(both, both.columns[-1], stamps, spec.timezone)[0]
-    arrival_s, departure_s = times_s.reshape(2, -1)
-    if shares_date and (not stamps.dated or len(both.columns) > 1):  # 18:00 to 07:00
-        overnight = (departure_s < arrival_s) & (arrival_s - departure_s < DAY_S)
-        departure_s = departure_s + DAY_S * (overnight & (stamps.dated | (arrival_s < DAY_S)))
-    sheet.refuse(departure_s < arrival_s, halves[1].columns[-1], "{cell} is before the arrival")
-    first = int(arrival_s.argmin())
-    midnight_s = float(arrival_s[first] - stamps.wall_s[first] % DAY_S)
-    origin_s = start_of_run_s(both, stamps, midnight_s, spec)
-    return arrival_s - origin_s, departure_s - origin_s
+    times_s = np.zeros((2, len(sheet.rows)))
+    times_s[:, good] = passes_s(both, both.columns[-1], stamps, spec.timezone)[0].reshape(2, -1)
+    arrival_s, departure_s = times_s
+    if "departure_date" not in roles and (not stamps.dated or len(both.columns) > 1):
+        overnight = (departure_s < arrival_s) & (arrival_s - departure_s < DAY_S)  # 18:00 to 07:00
+        departure_s += DAY_S * (overnight & (stamps.dated | (arrival_s < DAY_S)))
+    problem = "{cell} is before the arrival; correct it, or "
+    rows.check(departure_s < arrival_s, roles["departure"], problem)
+    return times_s, stamps, spec.timezone
+
+
+def _zone_in(sheet: Sheet) -> str | None:
+    """The site's, where a column gives the same one for all sessions."""
+    for column in (c for c in sheet.columns if c.words & {"timezone", "zone", "tz"} and c.is_text):
+        with suppress(KeyError, ValueError, OSError):
+            (name,) = column.cells.unique().to_pylist()
+            return ZoneInfo(name).key if "/" in name else None
+    return None
+
+
+def _midnight_s(time_s: float, stamps: Stamps, zone: str | None) -> float:
+    """The last one up to `time_s`: in `zone`, or else on the file's own clock."""
+    if zone and stamps.dated and time_s > 0:
+        local = datetime.fromtimestamp(time_s, ZoneInfo(zone))
+        return local.replace(hour=0, minute=0, second=0, microsecond=0, fold=0).timestamp()
+    offsets_s = np.zeros(len(stamps.wall_s)) if stamps.offset_s is None else stamps.offset_s
+    offset_s = offsets_s[abs(stamps.wall_s - offsets_s - time_s).argmin()]
+    return float(time_s - (time_s + offset_s) % DAY_S)
 
 
 def _as_text(column: Column) -> Column:

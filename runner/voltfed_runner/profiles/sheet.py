@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -34,11 +35,13 @@ TIME_UNITS = {
     for name in names.split()
 }
 
+HOUR_RANGE = r"\d\d?\s+[-\u2013]\s+\d\d?"
 # A number, a date or a time of day, however it is spelled: enough to tell data from headings.
 DATUM = re.compile(
     r"[-+\u2212']?[.,]?\d[\d\s.,'\u2019]*(e[-+]?\d+)?\s*(%|[mk]?w|ms|s|min|h|d)?"
     r"|([a-z]{3,9}\.?,? ){0,2}(\d.*)?\d:\d\d.*"
-    r"|\d{1,4}[-/. ]+\w+[-/. ]+\d{1,4}|[a-z]+\.? \d\d?,? \d{4}|\d{8}t\d{4}.*",
+    r"|\d{1,4}[-/. ]+\w+[-/. ]+\d{1,4}|[a-z]+\.? \d\d?,? \d{4}|\d{8}t\d{4}.*"
+    rf"|{HOUR_RANGE}",
     re.IGNORECASE,
 )
 _TIME_NAME = re.compile(
@@ -56,6 +59,8 @@ class Column:
     number: int
     cells: pa.Array
     """Trimmed text, or float64 from a Parquet file."""
+    known_unit: str = ""
+    """The one that its publisher documents."""
 
     @property
     def name(self) -> str:
@@ -103,6 +108,10 @@ class Sheet:
     rows: Ints
     """The number that each row of data has in the file."""
     delimiter: str = ","
+    format: str = ""
+    """The name of its format or its publisher, if that is known."""
+    zone: str | None = None
+    """That of its times, as its publisher documents it."""
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {problem}")
@@ -127,7 +136,7 @@ class Sheet:
         found = (
             [column for column in self.columns if column.name == name]
             or [column for column in self.columns if column.stem == name]
-            or [column for column in self.columns if str(column.number) == name and not column.name]
+            or [column for column in self.columns if str(column.number) == name]
         )
         if len(found) != 1:
             raise self.error(
@@ -170,8 +179,25 @@ class Source:
                     results += pending.popleft().result()
             return results + [result for future in pending for result in future.result()]
 
+    def each(self, change: Callable[[Sheet], Sheet]) -> "Source":
+        """With `change` made to every block. The head is then the first that still has rows."""
+        head, blocks = change(self.head), iter(self.rest())
+        while not len(head.rows) and (parse := next(blocks, None)):
+            head = change(parse())
+        return Source(head, lambda: (partial(lambda own: change(own()), own) for own in blocks))
+
     def whole(self) -> Sheet:
         return stack(self.map(lambda block: block))
+
+
+def made_sheet(path: Path, format: str, columns: Mapping[str, Any], rows: Any) -> Sheet:
+    """Of a format that is no table itself. Each heading has its cells, as text."""
+    check_size(path, len(rows) if columns else 0, len(columns))
+    made = [
+        Column(heading, number, pa.array(cells, pa.string()))
+        for number, (heading, cells) in enumerate(columns.items(), 1)
+    ]
+    return Sheet(path, made, np.array(rows, np.int64), format=format)
 
 
 def stack(blocks: Sequence[Sheet]) -> Sheet:

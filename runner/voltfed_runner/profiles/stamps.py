@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from voltfed.arrays import Floats
+from voltfed_runner.profiles.calendars import in_one_year, is_typical_year
 from voltfed_runner.profiles.sheet import TIME_UNITS, Column, Sheet
 from voltfed_runner.scenario.profiles import TableFile
 
@@ -48,16 +48,22 @@ class Stamps:
     offset_s: Floats | None = None
     """How far that clock was ahead of UTC, if the cells say."""
     dated: bool = True
+    yearless: bool = False
+    """The dates are of no particular year, and have been put into one."""
+    lengths_s: Floats | None = None
+    """If the cells are ranges, of which these are the starts."""
 
     @property
     def is_local(self) -> bool:
         """Whether these are dates on a clock that may change for daylight saving."""
-        return self.dated and self.offset_s is None
+        return self.dated and self.offset_s is None and not self.yearless
 
 
 def read_stamps(sheet: Sheet, column: Column, spec: TableFile) -> Stamps:
     """Each distinct date, time of day and zone is parsed once: a year has few of each."""
     cells = pc.replace_substring_regex(column.cells, r"[\xa0\x{202f}]", " ")
+    if spec.timezone:  # ENTSO-E names the clock only where it changes
+        cells = pc.replace_substring_regex(cells, r"(:\d\d) \([CEW]ES?T\)$", r"\1")
     if re.match(_COMPACT, cells[0].as_py()):
         cells = pc.replace_substring_regex(cells, _COMPACT, r"\1 \2:\3:\4\5")
         cells = pc.replace_substring_regex(cells, r":(\D|$)", r"\1")
@@ -77,55 +83,13 @@ def read_stamps(sheet: Sheet, column: Column, spec: TableFile) -> Stamps:
         shift_s = 0 if offset_s is None else offset_s - offset_s[0]
         return Stamps(elapsed_s + clock_s - shift_s, dated=False)
     sheet.refuse(clock_s > DAY_S, column, unknown)
-    return Stamps(_days(sheet, column, dates, spec) * DAY_S + clock_s, offset_s)
+    if yearless := is_typical_year(days := _days(sheet, column, dates, spec)):
+        days = in_one_year(days)
+    return Stamps(days * DAY_S + clock_s, offset_s, yearless=yearless)
 
 
-def utc_s(
-    sheet: Sheet, column: Column, stamps: Stamps, timezone: str | None, ends: bool = False
-) -> Floats:
-    """Seconds on a clock that does not change for daylight saving, for rows in order of time."""
-    alone, early, late = passes_s(sheet, column, stamps, timezone, ends)
-    if np.array_equal(early, late):
-        return alone
-    # The hour that comes twice is in its second pass once the clock has gone back.
-    order = slice(None, None, 1 if stamps.wall_s[0] <= stamps.wall_s[-1] else -1)
-    rising = stamps.wall_s[order]
-    again = np.r_[False, rising[1:] <= np.maximum.accumulate(rising)[:-1]][order]
-    twin = np.isin(stamps.wall_s, stamps.wall_s[again])
-    return np.where(again, late, np.where(twin, early, alone))
-
-
-def passes_s(
-    sheet: Sheet, column: Column, stamps: Stamps, timezone: str | None, ends: bool = False
-) -> tuple[Floats, Floats, Floats]:
-    """What each stamp means in UTC if it comes once, and the first and second time of two.
-
-    A stamp that `ends` an interval at a change of the clock may show either clock.
-    """
-    if stamps.offset_s is not None or not (timezone and stamps.dated):
-        only = stamps.wall_s - (0 if stamps.offset_s is None else stamps.offset_s)
-        return only, only, only
-    known = (stamps.wall_s > -2e9) & (stamps.wall_s < 9e9)
-    sheet.refuse(~known, column, "{cell} is outside the years that time zones are known for")
-    early, late = alone, _ = localised_s(stamps.wall_s, timezone)
-    if ends:
-        before = localised_s(stamps.wall_s - 1, timezone) + 1
-        early, late = np.fmin(early, before[0]), np.fmax(late, before[1])
-        alone = np.where(np.isnan(alone), early, alone)
-    sheet.refuse(np.isnan(alone), column, f"clocks in {timezone} skip {{cell}} for daylight saving")
-    return alone, early, late
-
-
-def localised_s(wall_s: Floats, timezone: str) -> Floats:
-    """(2, N) the first and the last moment at which the zone's clocks showed each; NaN if none."""
-    whole = np.floor(wall_s)
-    wall = pd.DatetimeIndex(whole.astype("datetime64[s]"))
-    both = [
-        wall.tz_localize(timezone, ambiguous=np.full(len(wall), dst), nonexistent="NaT")
-        for dst in (True, False)
-    ]
-    moments = np.sort([zoned.as_unit("s").asi8 for zoned in both], axis=0) + (wall_s - whole)
-    return np.where(both[0].isna(), np.nan, moments)
+def times_of_day_s(cells: pa.Array) -> Floats:
+    return _each(pc.extract_regex(cells, _STAMP).flatten()[1], _clock_s)
 
 
 def span_s(text: str) -> float:
@@ -134,6 +98,13 @@ def span_s(text: str) -> float:
     if match and match[2] in TIME_UNITS:
         return float(match[1]) * TIME_UNITS[match[2]]
     return np.nan if text else 0.0
+
+
+def spoken(seconds: float) -> str:
+    for unit, size in (("d", 3 * DAY_S), ("h", 3600.0), ("min", 60.0)):
+        if seconds >= size:
+            return f"{seconds / min(size, DAY_S):g} {unit}"
+    return f"{seconds:g} s"
 
 
 def _each(cells: pa.Array, parse: Callable[[str], float]) -> Floats:
@@ -175,6 +146,9 @@ def _days(sheet: Sheet, column: Column, dates: pa.Array, spec: TableFile) -> Flo
         )
         hint = f' in the order "{order}"' if elsewise else ""
         sheet.refuse(bad, column, "{cell} is not a date or a time" + hint)
+    pattern = re.search(r"(dd|mm)\W?(dd|mm)\W?yy", column.name)  # as in "Date (MM/DD/YYYY)"
+    if pattern and (order := f"{pattern[1][0]}{pattern[2][0]}y") in fitting:
+        return fitting[order]
     first, *others = fitting.values()
     for days in others:
         # Within one day the order changes nothing, unless the date itself matters.

@@ -7,12 +7,12 @@ import numpy as np
 
 from voltfed.arrays import Floats
 from voltfed.errors import InputError
-from voltfed_runner.profiles.channels import Flow, Quantity
 from voltfed_runner.profiles.matching import Matching, Meter
 from voltfed_runner.profiles.readings import Series
 from voltfed_runner.profiles.sheet import check_size
 from voltfed_runner.profiles.table import SAME_TIME_S, ProfileTable
 from voltfed_runner.profiles.timeline import Timeline
+from voltfed_runner.profiles.units import Flow, Quantity
 from voltfed_runner.scenario.profiles import Profile
 
 
@@ -62,6 +62,9 @@ def table_of(
             kvar = np.full(kw.shape, np.nan) if kvar is None else kvar
             ratio = kvar_per_kw.get(element, 0.0)
             kvar[at] = by_step(np.sum([p * ratio if q is None else q for p, q in powers], axis=0))
+    for powers_of_all in (kw, kvar) if spec.scale != 1 else ():
+        if powers_of_all is not None:
+            powers_of_all *= spec.scale
     index = {key: at for at, key in enumerate(columns)}
     return ProfileTable(
         elements=tuple(matching.meters_of),

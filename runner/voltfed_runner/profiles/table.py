@@ -28,6 +28,8 @@ class ProfileTable:
     filled: int = 0
     """How many readings within the run were missing, and were filled in."""
     notes: tuple[str, ...] = ()
+    account: str = ""
+    """What was understood of the file."""
 
     def at(self, time_s: float) -> Floats:
         """(E,) each element's value at a time. The first and last rows hold beyond the ends."""

@@ -9,12 +9,22 @@ import pyarrow.compute as pc
 
 from voltfed.arrays import Floats
 from voltfed.errors import InputError
+from voltfed_runner.profiles.calendars import in_one_year, moved_into_year
 from voltfed_runner.profiles.numbers import is_numeric, read_numbers
-from voltfed_runner.profiles.sheet import DATUM, TIME_UNITS, Column, Sheet, labels, names_time
-from voltfed_runner.profiles.stamps import DAY_S, Stamps, passes_s, read_stamps, span_s, utc_s
+from voltfed_runner.profiles.ranges import starts_of
+from voltfed_runner.profiles.readings import METERED
+from voltfed_runner.profiles.sheet import (
+    DATUM,
+    HOUR_RANGE,
+    TIME_UNITS,
+    Column,
+    Sheet,
+    labels,
+    names_time,
+)
+from voltfed_runner.profiles.stamps import DAY_S, Stamps, read_stamps, span_s
+from voltfed_runner.profiles.zones import ZONE_HINT, may_be_skipped, passes_s, utc_s
 from voltfed_runner.scenario.profiles import SeriesFile, TableFile
-
-ZONE_HINT = '; if the clock changes for daylight saving, set timezone (such as "Europe/Paris")'
 
 _DATE_WORDS = {"date", "datum", "fecha", "day", "tag", "jour"}
 _DAY_NUMBER = r"(19|20)\d\d[01]\d[0-3]\d|[345]\d{4}"  # 20240613, or a spreadsheet's 45456
@@ -24,6 +34,7 @@ _PERIOD_WORDS = {"period", "interval", "slot", "sp", "hh", "he", "hour", "hora",
 _BOOKKEEPING = {"revision", "created", "updated", "modified", "received", "inserted", "exported"}
 _USUAL_INTERVALS_S = (3600.0, 1800.0, 900.0, 600.0, 300.0, 60.0)
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_MIDNIGHT = r"[ Tt]0?0:00(:00)?(\.0+)?$"
 _EXCEL_1970 = 25569  # the number that spreadsheets give to 1 January 1970
 
 
@@ -31,15 +42,17 @@ def time_columns(sheet: Sheet, spec: SeriesFile) -> list[Column]:
     """The columns that give the time: one, or a date and a time, or year, month, day and hour."""
     named = [column for column in sheet.columns if names_time(column.heading)]
     stamped = [column for column in sheet.columns if holds_stamps(column)]
-    if spec.interval is not None and not (named or stamped):
+    if spec.interval is not None and not (named or stamped or spec.time_column):
         return []
     dates = _likeliest([column for column in sheet.columns if holds_dates(column)])
     if spec.time_column:
-        chosen = sheet.find(spec.time_column, "time_column")
-        clock_only = chosen.is_text and chosen.matches(r"\d\d?:.*")[0]
+        *others, chosen = (sheet.find(name, "time_column") for name in spec.time_columns)
+        if others:
+            return [*others, chosen]
+        clock_only = is_time_of_day(chosen) or re.fullmatch(HOUR_RANGE, chosen.sample()[0])
         return [*dates[:1], chosen] if clock_only or _counts_intervals(chosen) else [chosen]
     by_name = {column.stem: column for column in named}
-    is_calendar = by_name.keys() >= {*_CALENDAR[:4]} or by_name.keys() == {*_CALENDAR[:3]}
+    is_calendar = by_name.keys() >= {*_CALENDAR[1:4]} or by_name.keys() == {*_CALENDAR[:3]}
     if is_calendar and not stamped:
         return [by_name[name] for name in _CALENDAR if name in by_name]
     others = [column for column in dict.fromkeys(stamped + named) if not holds_dates(column)]
@@ -49,7 +62,10 @@ def time_columns(sheet: Sheet, spec: SeriesFile) -> list[Column]:
     if not dates and not others:
         others = [column for column in sheet.columns if column.words & _TIME_WORDS]
     if len(others) > 1 or len(dates) > 1:
-        raise sheet.error(f"{labels(dates + others)} could each be the time; set time_column")
+        raise sheet.error(
+            f"{labels(dates + others)} could each be the time; set time_column to one, or "
+            "to a list of its parts"
+        )
     if found := dates + others:
         return found
     if spec.time_unit:
@@ -70,12 +86,22 @@ def names_end(column: Column) -> bool:
     return bool(column.words & _END_WORDS)
 
 
+def is_time_of_day(column: Column) -> bool:
+    return column.is_text and bool(re.match(r"\d\d?:", column.cells[0].as_py()))
+
+
+def at_midnight(column: Column) -> bool:
+    """Dates, with the time of day that a database or a spreadsheet gives them."""
+    return all(re.search(_MIDNIGHT, cell) for cell in column.sample() if cell)
+
+
 def holds_dates(column: Column) -> bool:
     """Dates without a time of day."""
     if is_numeric(column):
         numbered = all(re.fullmatch(_DAY_NUMBER, cell) for cell in column.sample())
         return numbered and bool(column.words & _DATE_WORDS)
-    with_clock = any(re.search(r":|\dt\d|\d\s*[ap]m$", cell.lower()) for cell in column.sample())
+    clock = rf":|\dt\d|\d\s*[ap]m$|^{HOUR_RANGE}$"
+    with_clock = any(re.search(clock, cell.lower()) for cell in column.sample())
     return not with_clock and holds_stamps(column) and np.isnan(span_s(column.sample()[0]))
 
 
@@ -97,20 +123,6 @@ def interval_of(sheet: Sheet, count: int, spec: SeriesFile) -> float:
     return spec.interval
 
 
-def read_times(sheet: Sheet, mark: str, spec: SeriesFile, ends: bool) -> tuple[Stamps, Floats]:
-    """The stamps in `sheet`'s columns, and their times, strictly rising or strictly falling."""
-    if not sheet.columns:
-        stamps = Stamps(
-            (np.arange(len(sheet.rows), dtype=float) + ends) * (spec.interval or 0.0), dated=False
-        )
-        return stamps, stamps.wall_s
-    column = sheet.columns[-1]
-    stamps = stamps_of(sheet, mark, spec)
-    times_s = utc_s(sheet, column, stamps, spec.timezone, ends)
-    check_order(sheet, times_s, stamps, spec)
-    return stamps, times_s
-
-
 def holds_stamps(column: Column) -> bool:
     if not column.is_text or is_numeric(column):
         return False
@@ -122,26 +134,25 @@ def holds_stamps(column: Column) -> bool:
 def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
     """What the `time_columns`, which are all of `sheet`, say in each row."""
     columns = [_spelled_out(column, spec) for column in sheet.columns]
-    if len(columns) > 2:  # year, month, day, hour and perhaps more
-        dates = _joined(columns[:3], "-")
-        wall_s = read_stamps(sheet, dates, spec.model_copy(update={"date_order": "ymd"})).wall_s
-        for column in columns[3:]:
-            wall_s = wall_s + _numbers(sheet, column, mark) * TIME_UNITS[column.stem]
-        return Stamps(wall_s)
+    if len(columns) > 2:
+        return _from_calendar(sheet, columns, mark, spec)
     column = columns[-1]
     has_unit = spec.time_unit or column.unit or column.stem in TIME_UNITS
     if len(columns) == 2 and column.is_text and not has_unit and column.matches(r"\d{4}").all():
         clocks = pc.replace_substring_regex(column.cells, r"(\d\d)(\d\d)", r"\1:\2")
         columns[-1] = column = replace(column, cells=clocks)
     if not is_numeric(column):
-        if len(columns) == 2 and column.matches(r"\d\d?:.*")[0]:
+        column, lengths_s = starts_of(column)
+        if len(columns) == 2 and is_time_of_day(column):
             sheet.refuse(column.matches(""), column, "the time is missing")
-            column = _joined(columns, " ")
-        return read_stamps(sheet, column, spec)
+            dates = pc.replace_substring_regex(columns[0].cells.cast(pa.string()), _MIDNIGHT, "")
+            column = _joined([replace(columns[0], cells=dates), column], " ")
+        return replace(read_stamps(sheet, column, spec), lengths_s=lengths_s)
     numbers = _numbers(sheet, column, mark)
     unit_s = TIME_UNITS.get(spec.time_unit or column.unit or column.stem)
     if len(columns) == 2 and unit_s:  # a date, and the hour of that day
-        return Stamps(read_stamps(sheet, columns[0], spec).wall_s + numbers * unit_s)
+        days = read_stamps(sheet, columns[0], spec)
+        return Stamps(days.wall_s + numbers * unit_s, yearless=days.yearless)
     if len(columns) == 2 and _counts_intervals(column):
         first = min(numbers.min(), 1)
         length_s = interval_of(sheet, int(numbers.max() - first) + 1, spec)
@@ -160,6 +171,20 @@ def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
     if 30000 < numbers.min() < 60000 and (np.diff(np.unique(numbers)) < 0.5).any():
         return Stamps(_unrounded(numbers, DAY_S).round() - _EXCEL_1970 * DAY_S)
     raise sheet.error_at(0, column, '{cell} has no unit; set time_unit = "s", "min", "h" or "d"')
+
+
+def _from_calendar(sheet: Sheet, columns: list[Column], mark: str, spec: SeriesFile) -> Stamps:
+    """The year if there is one, the month and the day, and perhaps the hour, minute and second."""
+    first = columns[0]
+    has_year = first.stem == "year" or (first.stem != "month" and len(first.sample()[0]) > 3)
+    leap_year = Column("year", first.number, pa.repeat("2000", len(sheet.rows)))
+    columns = columns if has_year else [leap_year, *columns]
+    by_year = spec.model_copy(update={"date_order": "ymd"})
+    days = read_stamps(sheet, _joined(columns[:3], "-"), by_year)
+    wall_s = days.wall_s if has_year else in_one_year(days.wall_s / DAY_S) * DAY_S
+    for column, part in zip(columns[3:], _CALENDAR[3:], strict=False):
+        wall_s = wall_s + _numbers(sheet, column, mark) * TIME_UNITS[part]
+    return Stamps(wall_s, yearless=days.yearless or not has_year)
 
 
 def _spelled_out(column: Column, spec: SeriesFile) -> Column:
@@ -225,17 +250,15 @@ def check_order(sheet: Sheet, times_s: Floats, stamps: Stamps, spec: SeriesFile)
         if zone_unknown and steps[row - 1] > -3600:
             problem += ZONE_HINT
         if len(same):
-            problem += "; if the rows are of several meters, set meter_column"
+            problem += '; to keep only some rows, set where = { COLUMN = "CELL" }'
+            problem += ", or for several meters set meter_column" * (
+                getattr(spec, "unit", "") in METERED
+            )
         raise sheet.error_at(row, column, problem)
     if zone_unknown and len(steps):
         # Filling the hour that clocks skip on a Sunday night would make the rest an hour late.
-        before = np.minimum(times_s[:-1], times_s[1:])
-        months = before.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
-        skipped = (
-            (steps == np.median(steps) + 3600)
-            & np.isin(months, (3, 4, 9, 10))
-            & ((before - 3 * DAY_S) % (7 * DAY_S) < 3 * 3600)
-        )
+        before_s = np.minimum(times_s[:-1], times_s[1:])
+        skipped = (steps == np.median(steps) + 3600) & may_be_skipped(before_s)
         problem = f'an hour is missing before {{cell}}{ZONE_HINT}, or else timezone = "UTC"'
         sheet.refuse(np.r_[False, skipped], column, problem)
 
@@ -261,6 +284,9 @@ def start_of_run_s(sheet: Sheet, stamps: Stamps, first_s: float, spec: TableFile
         raise sheet.error(
             f'start = "{spec.start}" is a date, but the rows have none; write "6h" or the like'
         )
+    if stamps.yearless:
+        day = start.wall_s[0] // DAY_S
+        start_s += (moved_into_year(day, first_s // DAY_S) - day) * DAY_S
     if spec.timezone or (start.offset_s is None) == (stamps.offset_s is None):
         return start_s
     if stamps.offset_s is None:

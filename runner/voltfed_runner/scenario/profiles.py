@@ -10,6 +10,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from voltfed_runner.scenario.base import Name, Seconds, Section
 
+Scale = Annotated[float, Field(ge=-1e12, le=1e12, strict=True)]
+
 
 def _moment(value: object) -> object:
     """TOML gives a date or a time without quotes as an object, and with quotes as text."""
@@ -29,7 +31,7 @@ class Dialect(Section):
 
     timezone: str | None = None
     """The zone of timestamps that name none, such as "America/Denver". Needed only if the
-    file's clock changes for daylight saving."""
+    file's clock changes for daylight saving. It is also the zone of start."""
 
     decimal: Literal[".", ","] | None = None
     """The decimal mark, if numbers such as 1,234 leave it open."""
@@ -40,6 +42,9 @@ class Dialect(Section):
     start: Annotated[str, BeforeValidator(_moment)] | None = None
     """Where in the file the run starts: a timestamp, or an elapsed time such as "6h". The
     default is the file's first time, or elapsed time 0."""
+
+    where: dict[Name, Name] = Field(default_factory=dict)
+    """Read only the rows that have these cells, as in { Region = "NSW1" }."""
 
     @field_validator("timezone")
     @classmethod
@@ -72,18 +77,26 @@ class SeriesFile(TableFile):
     """The column of values, if the file has several. In a profile with `match`, all matched
     elements follow it."""
 
+    column_unit: str | None = None
+    """The unit of the values, such as "W", "Wh", "W/m2" or "EUR/MWh", in place of their
+    heading's."""
+
+    scale: Scale = 1.0
+    """Multiplies the values, once they are in kW, suns or a price for a kWh."""
+
     interpolate: bool = False
     """Join the rows by straight lines, instead of holding each value until the next row."""
 
-    time_column: Name | None = None
-    """The column of timestamps or elapsed times, if its name does not show it."""
+    time_column: Name | Annotated[tuple[Name, ...], Field(min_length=1, max_length=6)] | None = None
+    """The column of timestamps or elapsed times, if its name does not show it. Or a list: the date
+    and the time; or the year if there is one, the month, the day, the hour and the minute."""
 
     time_unit: Literal["s", "min", "h", "d"] | None = None
     """The unit of elapsed times, if the column's name (such as "time_s") does not give it."""
 
-    time_marks: Literal["start", "end"] | None = None
-    """Whether a time marks the start or the end of its interval. The default is the start,
-    unless a meter export's headings show that it is the end."""
+    time_marks: Literal["start", "end", "inside"] | None = None
+    """Whether a time marks the start or the end of its interval, or lies inside it, as 00:30 does
+    in an hour. The default is the start, unless the headings or the publisher show otherwise."""
 
     interval: Annotated[Seconds, Field(gt=0)] | None = None
     """The time from one reading to the next, for a file whose times do not show it."""
@@ -94,6 +107,10 @@ class SeriesFile(TableFile):
 
     repeat: bool = False
     """Start again from the first row when the run is longer than the file."""
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        return (self.time_column,) if isinstance(self.time_column, str) else self.time_column or ()
 
 
 class Profile(SeriesFile):

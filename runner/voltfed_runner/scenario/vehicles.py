@@ -21,6 +21,10 @@ def _clock_as_seconds(value: object) -> object:
 
 Moment = Annotated[Seconds, BeforeValidator(_clock_as_seconds)]
 Amount = Annotated[float, Field(ge=0, le=1e9, strict=True)]
+Role = Literal[
+    "arrival", "departure", "arrival_date", "departure_date", "kwh", "kw", "discharge_kw",
+    "arrival_kwh", "vehicle", "bus", "load",
+]  # fmt: skip
 
 
 class Vehicles(Dialect):
@@ -61,6 +65,16 @@ class Vehicles(Dialect):
     """False charges on arrival even under a horizon."""
     time_unit: Literal["s", "min", "h", "d"] | None = None
     """The unit of a file's arrivals and departures, if they are bare numbers."""
+    columns: dict[Role, Name] = Field(default_factory=dict)
+    """The file's column for each role, as in { arrival = "created" }; "" for none."""
+    column_units: dict[Literal["kwh", "kw", "discharge_kw", "arrival_kwh"], str] = Field(
+        default_factory=dict
+    )
+    """The units of the file's columns, in place of their headings', as in { kwh = "Wh" }."""
+    scale: Amount = 1.0
+    """Multiplies the energy that each of the file's sessions needs."""
+    bad_rows: Literal["error", "skip"] = "error"
+    """What to do about a session that lacks a time or a number, or ends before it begins."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
