@@ -43,6 +43,8 @@ def uncontrolled(master, **options):
         ("new generator.g bus1=m kv=11 rneut=0 kw=9", "new generator.g bus1=m kv=11 kw=9"),
         ("new energymeter.e element=line.main feeder=no action=zonedump", ""),
         (PV.replace("pvsystem", "PVSystem2"), PV),
+        ("new monitor.m _amps element=line.main terminal=2 mode=0 more", ""),
+        ("new energymeter.e 1 elem=line.main terminal=1 more", ""),
         (
             PV + "\nnew invcontrol.i vvc_curve1=v\n~ vv_refreactivepower=VARMAX_WATTS mode=voltvar",
             PV + "\nnew invcontrol.i vvc_curve1=v refreactivepower=varmax mode=voltvar",
@@ -135,3 +137,19 @@ def test_hunting_controls_are_held_and_named(tmp_path):
 def test_a_model_with_no_power_flow_gets_its_true_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         uncontrolled(write(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "loose",
+    [
+        "new load.x bus1=x.3.1.4 phases=1 conn=delta kv=11 kw=2",
+        "new load.x bus1=x conn=delta kv=11 kw=0",
+        "new generator.x bus1=x conn=delta kv=11 kw=2\nnew line.x bus1=x bus2=y c1=0 c0=0",
+    ],
+)
+def test_what_floats_on_a_bus_that_nothing_joins_is_left_out(tmp_path, loose):
+    log = uncontrolled(write(tmp_path, loose))
+    assert any(note.startswith("Left out, with no path") for note in log.study.notes)
+    plain = Plain(write(tmp_path, ""))
+    plain.dss.Solution.Solve()
+    assert log.last.v_pu == pytest.approx(plain.voltages(log.info.nodes), abs=1e-6)

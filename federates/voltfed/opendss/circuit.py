@@ -21,7 +21,7 @@ from voltfed.opendss.elements.whole import Elements
 from voltfed.opendss.extract import read_feeder, unmodelled
 from voltfed.opendss.notices import some_of
 from voltfed.opendss.solver import Solver
-from voltfed.opendss.stranded import StrandedLoads
+from voltfed.opendss.stranded import StrandedLoads, ground_loose_elements
 from voltfed.opendss.switchgear import Regulator, Switchgear, read_regulators
 
 
@@ -72,6 +72,8 @@ class Circuit:
             for k, own in curves.items():
                 self.capped[k] = own.volt_watt is not None and injections.names[k].startswith("pv")
         self.unsupplied_buses = sorted(set(whole.buses) - set(self.feeder.buses))
+        if self.unsupplied_buses:
+            ground_loose_elements(dss, whole, set(self.unsupplied_buses))
         self.solver = Solver(dss, self.feeder)
         self.stranded = StrandedLoads(dss, whole, self.solver) if self.unsupplied_buses else None
         self.switchgear.watch(self.feeder.branches)

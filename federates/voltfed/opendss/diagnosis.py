@@ -35,7 +35,7 @@ def fault_in_model(dss: Any) -> str | None:
     """The first reason that can be found."""
     if found := transformers_without_impedance(dss):
         return found[0]
-    if nodes := _floating_nodes(dss):
+    if nodes := floating_nodes(dss):
         return (
             f"the network's matrix is singular: nothing joins {some_of(nodes)} to a source or to "
             "ground; connect or disable what is there"
@@ -43,7 +43,7 @@ def fault_in_model(dss: Any) -> str | None:
     return None
 
 
-def _floating_nodes(dss: Any) -> list[str]:
+def floating_nodes(dss: Any) -> list[str]:
     """Those of the parts of the network in which all voltages could rise together."""
     names, matrix = dss.Circuit.YNodeOrder(), dss.YMatrix.getYsparse(True)
     if matrix is None:

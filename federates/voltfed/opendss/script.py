@@ -246,7 +246,7 @@ class Script:
                         "use one of OpenDSS's own models"
                     )
             elif name == "action" and kind not in SWITCHING_CONTROLS:
-                if not self._value(parameter).lower().startswith(rules.WRITING_ACTIONS):
+                if rules.is_action_run(kind, self._value(parameter).lower()):
                     if kind == "energymeter":
                         self._solve()
                     yield parameter
@@ -263,7 +263,14 @@ class Script:
                 )
                 self.translations.setdefault(f"{kind}'s {written.name} is {what}", self._place)
             known += [parameter] if parameter else []
-        for written in self._names.properties[kind].spelled_out(known):
+        spelled = list(self._names.properties[kind].spelled_out(known))
+        for at, written in enumerate(spelled):
+            is_given_again = any(later.name == written.name for later in spelled[at + 1 :])
+            if is_given_again and not known[at].name and kind in rules.ATTACHED_CLASSES:
+                self.translations.setdefault(
+                    f"{kind}'s stray word {written.raw} is ignored", self._place
+                )
+                continue
             if (parameter := spellings.respelled(kind, written)) != written:
                 self.translations.setdefault(
                     f"{kind}'s {written} is read as {parameter}", self._place

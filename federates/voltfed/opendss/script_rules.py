@@ -34,6 +34,11 @@ SKIPPED_OPTIONS = _words(
     " numanodes coverage num_subcircuits adiakoptics linkbranches usemylinkbranches"
 )
 
+# Their first property names another element. The engine looks that up at once, and EPRI's program
+# only at the end of the line, so that there a stray word before it does no harm.
+ATTACHED_CLASSES = _words(
+    "monitor energymeter sensor capcontrol regcontrol swtcontrol fuse relay recloser"
+)
 # The classes with a property that reads a file by name, writes one or loads a library,
 # and those that other versions spell otherwise.
 WATCHED_CLASSES = (
@@ -42,6 +47,7 @@ WATCHED_CLASSES = (
         " generator storage pvsystem indmach012 capcontrol regcontrol energymeter"
     )
     | TRANSLATED_CLASSES
+    | ATTACHED_CLASSES
 )
 TEXT_FILES = _words("csvfile pqcsvfile")
 BINARY_FILES = _words("sngfile dblfile")
@@ -50,7 +56,15 @@ SKIPPED_PROPERTIES = _words(
     " shaftmodel shaftdata dynadll dynadata userdata"  # no power flow uses these
 )
 # An action's first letter selects it: DblSave, SngSave, Save and ZoneDump write files.
-WRITING_ACTIONS = ("d", "s", "z")
+_WRITING_ACTIONS = ("d", "s", "z")
+# A meter's Allocate, Clear, Reduce and Take. EPRI's program passes over any other word.
+_METER_ACTIONS = {"energymeter": ("a", "c", "r", "t"), "monitor": ()}
+
+
+def is_action_run(kind: str, action: str) -> bool:
+    return action.startswith(_METER_ACTIONS.get(kind, "")) and not action.startswith(
+        _WRITING_ACTIONS
+    )
 
 
 class Vocabulary(NamedTuple):

@@ -1,14 +1,30 @@
 """The loads that the model leaves with no path to any source."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from dss.enums import YMatrixModes
 
-from voltfed.network.feeder import Feeder
+from voltfed.network.feeder import GROUND, Feeder
 from voltfed.network.islands import cut_off
 from voltfed.network.tree import part_of
+from voltfed.opendss import edits
+from voltfed.opendss.diagnosis import floating_nodes
 from voltfed.opendss.elements.loads import Loads
 from voltfed.opendss.solver import Solver
+
+
+def ground_loose_elements(dss: Any, whole: Feeder, unsupplied_buses: Collection[str]) -> None:
+    """A delta load or unit that nothing joins to ground would make the whole matrix singular. With
+    no supply it draws nothing, so a resistor to ground there changes no result."""
+    legs = whole.injections
+    loose = {whole.nodes[k] for k in np.append(legs.leg_from, legs.leg_to) if k != GROUND}
+    loose = {node for node in loose if node.rpartition(".")[0] in unsupplied_buses}
+    if nodes := loose and sorted(loose.intersection(floating_nodes(dss))):
+        for k, node in enumerate(nodes):
+            edits.command(dss, "new", f"reactor.voltfed_loose_{k}", phases=1, bus1=node, r=1e6, x=0)
+        dss.Solution.BuildYMatrix(YMatrixModes.WholeMatrix, True)
 
 
 class StrandedLoads:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from dss.enums import YMatrixModes
 
 from voltfed.opendss.script_syntax import quoted
 
@@ -19,6 +20,10 @@ def calculate_bases(dss: Any) -> None:
 
     The engine gives a dead bus the first of the list, which is wrong once a switch closes.
     """
+    # If its matrix is singular, the engine takes whatever its memory holds for the voltages.
+    dss.Solution.BuildYMatrix(YMatrixModes.SeriesOnly, True)
+    size = 16 * (dss.Circuit.NumNodes() + 1)
+    np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.VVector(), size), float)[:] = 0
     dss.Text.Command("calcvoltagebases")
     v_pu = np.asarray(dss.Circuit.AllBusMagPu())
     if not (fits := (v_pu > 0.5) & (v_pu < 2)).all():

@@ -67,7 +67,7 @@ _PREFIXES = {"": (1e-3, ""), "k": (1.0, "k"), "m": (1e3, "M"), "g": (1e6, "G")}
 
 _PER = r"\s*(?:/|\bper\b|\bpro\b)\s*"
 _ON_AREA = re.compile(
-    rf"\b([km]?) ?(wh?|j)(?:{_PER}(m\^?2|sq\.? ?m|cm\^?2|kwp)|[ .·*]?m\^?-2)\b|\bw ?m2\b"
+    rf"\b([km]?) ?(wh?|j)(?:{_PER}(m\^?2|sq\.? ?m|cm\^?2|k ?wp)|[ .·*]?m\^?-2)\b|\bw ?m2\b"
 )
 _BY_DISTANCE = re.compile(rf"wh(?:{_PER}| ?)(?:100 ?)?(?:km|mi|miles?)\b|\b(?:km|mi|miles?){_PER}k")
 _CURRENCY = r"[$€£¥]|\b(?:eur|euros?|usd|gbp|aud|nzd|cad|nok|sek|dkk|chf|pln|czk|huf|jpy|inr|cny)"
@@ -95,7 +95,7 @@ def other_unit(heading: str, wants_price: bool = False) -> Channel | None:
     text = _spaced(heading)
     if area := _ON_AREA.search(text):
         kilo = _PREFIXES[area[1] or ""][0] * (1e4 if (area[3] or "").startswith("cm") else 1)
-        base, per = (area[2] or "w").capitalize(), "kWp" if area[3] == "kwp" else "m2"
+        base, per = (area[2] or "w").capitalize(), "kWp" if "wp" in area[0] else "m2"
         name = f"{_PREFIXES[area[1] or ''][1]}{base}/{'cm2' if 'cm' in area[0] else per}"
         return Channel(Quantity.SUN, base != "W", kilo / (3600 if base == "J" else 1), unit=name)
     if distance := _BY_DISTANCE.search(text):
