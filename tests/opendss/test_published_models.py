@@ -44,7 +44,8 @@ def uncontrolled(master, **options):
         ("new energymeter.e element=line.main feeder=no action=zonedump", ""),
         (PV.replace("pvsystem", "PVSystem2"), PV),
         ("new monitor.m _amps element=line.main terminal=2 mode=0 more", ""),
-        ("new energymeter.e 1 elem=line.main terminal=1 more", ""),
+        ("new energymeter.e 1 elem=line.main terminal=1 residential", ""),
+        ("new monitor.m element=line.main terminal=1 more", ""),
         (
             PV + "\nnew invcontrol.i vvc_curve1=v\n~ vv_refreactivepower=VARMAX_WATTS mode=voltvar",
             PV + "\nnew invcontrol.i vvc_curve1=v refreactivepower=varmax mode=voltvar",

@@ -266,7 +266,9 @@ class Script:
         spelled = list(self._names.properties[kind].spelled_out(known))
         for at, written in enumerate(spelled):
             is_given_again = any(later.name == written.name for later in spelled[at + 1 :])
-            if is_given_again and not known[at].name and kind in rules.ATTACHED_CLASSES:
+            is_unused = kind == "monitor" and written.name not in ("element", "terminal")
+            is_stray = is_given_again or (is_unused and written.value[:1].isalpha())
+            if is_stray and not known[at].name and kind in rules.ATTACHED_CLASSES:
                 self.translations.setdefault(
                     f"{kind}'s stray word {written.raw} is ignored", self._place
                 )

@@ -57,14 +57,14 @@ SKIPPED_PROPERTIES = _words(
 )
 # An action's first letter selects it: DblSave, SngSave, Save and ZoneDump write files.
 _WRITING_ACTIONS = ("d", "s", "z")
-# A meter's Allocate, Clear, Reduce and Take. EPRI's program passes over any other word.
-_METER_ACTIONS = {"energymeter": ("a", "c", "r", "t"), "monitor": ()}
+# Any other word on a meter is a stray one, which the engine would refuse.
+_METER_ACTIONS = {"energymeter": ("allocate", "clear", "reduce", "takesample"), "monitor": ()}
 
 
 def is_action_run(kind: str, action: str) -> bool:
-    return action.startswith(_METER_ACTIONS.get(kind, "")) and not action.startswith(
-        _WRITING_ACTIONS
-    )
+    if kind in _METER_ACTIONS:
+        return any(known.startswith(action) for known in _METER_ACTIONS[kind])
+    return not action.startswith(_WRITING_ACTIONS)
 
 
 class Vocabulary(NamedTuple):

@@ -16,6 +16,8 @@ from voltfed_runner.results.wording import number
 from voltfed_runner.scenario.profiles import Profile
 
 _MOST_NAMED = 3
+_DEAR = 5.0
+"""For a kWh, in most currencies."""
 _TAKEN_AS = {
     "multiplier": "a multiplier",
     "price": "money per kWh",
@@ -76,7 +78,9 @@ def _described(one: Series, spec: Profile) -> str:
     return f"{one.label} {words}" + ", as export" * (one.channel.flow is Flow.EXPORT)
 
 
-def account_of(read: str, table: ProfileTable, spec: Profile, steps: int, step_s: float) -> str:
+def account_of(
+    read: str, has_units: bool, table: ProfileTable, spec: Profile, steps: int, step_s: float
+) -> str:
     """`read` goes on with what the run takes in its `steps`."""
     weights = _weights(table, steps, step_s or 1.0)
     sums = (weights @ table.values)[table.column_of]
@@ -84,9 +88,12 @@ def account_of(read: str, table: ProfileTable, spec: Profile, steps: int, step_s
         return f"{read}{number(sums.sum() * step_s / 3600, 'kWh')}."
     taken, unit = table.values[weights > 0], _TAKEN_AS.get(spec.unit, "")
     unit = {"multiplier": "", "price": " per kWh"}.get(spec.unit, f" {unit}")
+    is_dear = spec.unit == "price" and not has_units and abs(sums.mean()) / steps > _DEAR
     return (
         f"{read}{taken.min():.4g} to {taken.max():.4g}{unit}, with a mean of "
         f"{sums.mean() / steps:.4g}."
+        + ' If the file\'s prices are per MWh, set column_unit = "EUR/MWh" or the like.'
+        * bool(is_dear)
     )
 
 

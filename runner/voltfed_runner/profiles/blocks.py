@@ -81,7 +81,7 @@ def _paragraphs(sheet: Sheet, numeric: Sequence[int], header_row: int) -> Iterat
 
 def _is_footer(row: list[str]) -> bool:
     """A row of totals, or a closing remark such as "End of report"."""
-    if len(row) > 1 and not any(row[1:]) and re.search(r"[^\W\d]{2,} [^\W\d]{2}", row[0]):
+    if len(row) > 1 and not any(row[1:]) and re.search(r"[^\W\d]{2,} [^\W\d]{2}|^\W+$", row[0]):
         return True
     is_timed = any(re.search(r"\d:\d|\d[-/.]\w+[-/.]\d", cell) for cell in row)
     return bool(_TOTAL.fullmatch(next(filter(None, row), ""))) and not is_timed

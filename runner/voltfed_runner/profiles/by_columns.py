@@ -32,7 +32,7 @@ from voltfed_runner.profiles.stamps import Stamps
 from voltfed_runner.profiles.times import (
     check_order,
     holds_stamps,
-    names_end,
+    marks_end,
     stamps_of,
     time_columns,
 )
@@ -58,8 +58,7 @@ def read_by_columns(source: Source, directory: Directory, spec: Profile) -> tupl
     if len(head.columns) == 1 and not clock:
         _refuse_blank_rows(sheet)
     # A power's time is its start, whatever the heading.
-    ends = spec.unit in ("kwh", "price") and bool(clock) and names_end(clock[-1])
-    ends = spec.time_marks == "end" if spec.time_marks else ends
+    ends = marks_end(clock if spec.unit in ("kwh", "price") else [], spec)
     if clock:
         stamps = stamps_of(sheet, mark or ".", spec)
         ends &= stamps.lengths_s is None
@@ -69,6 +68,10 @@ def read_by_columns(source: Source, directory: Directory, spec: Profile) -> tupl
             sheet, values = sheet.only(sheet.columns, kept), values[:, kept]
             stamps = stamps_of(sheet, mark or ".", spec)
         times_s = utc_s(sheet, sheet.columns[-1], stamps, spec.timezone, ends)
+        if stamps.offset_s is not None and (np.diff(times_s) < 0).any():  # zones leave no doubt
+            kept = np.argsort(times_s, kind="stable")
+            sheet, values, times_s = sheet.only(sheet.columns, kept), values[:, kept], times_s[kept]
+            stamps = stamps_of(sheet, mark or ".", spec)
         check_order(sheet, times_s, stamps, spec)
     else:
         times_s = (np.arange(len(sheet.rows), dtype=float) + ends) * (spec.interval or 0.0)
@@ -89,22 +92,24 @@ def read_by_columns(source: Source, directory: Directory, spec: Profile) -> tupl
     return Export([readings], stamps, ends, clock, spec.timezone), matching
 
 
-def series_of(column: Column, directory: Directory, spec: Profile) -> Series:
+def series_of(column: Column, directory: Directory, spec: Profile, is_only: bool = False) -> Series:
     """A heading as a meter and a channel: "mill export (kWh)" is the export of the meter "mill"."""
     meter, channel = plain_name(column.heading), Channel()
     if spec.unit in METERED:
         meter, channel = _meter_and_channel(column, directory, spec)
     elif spec.unit in WANTED:
-        channel = unit_in(column.heading, spec.unit == "price")
+        channel = unit_in(column.heading, WANTED[spec.unit])
     if spec.unit in (*METERED, *WANTED):
         is_share = column.unit in ("%", "pu", "p.u.") and spec.unit != "multiplier"
         if is_share and channel.quantity not in (Quantity.FACTOR, Quantity.OTHER):
             channel = Channel(Quantity.SHARE, unit=column.unit)
-        channel = with_unit(channel, column, spec)
+        channel = with_unit(channel, column, spec, is_only)
     return Series(meter, channel, f"column {column.label}", column.number)
 
 
 def _meter_and_channel(column: Column, directory: Directory, spec: Profile) -> tuple[str, Channel]:
+    """The longest part of the heading that is a known meter, or else the shortest that is no
+    channel's words; and what the rest says, or the scenario's `channels`."""
     name = plain_name(column.heading)
     ways = [
         (name, ""),
@@ -127,13 +132,17 @@ def _meter_and_channel(column: Column, directory: Directory, spec: Profile) -> t
 def _offered(
     head: Sheet, clock: list[Column], directory: Directory, spec: Profile
 ) -> dict[Series, Column]:
-    """The columns that may be values."""
+    """The columns that may be values: the one that is named, with its meter's other channels; or
+    else those that hold numbers."""
     rest = [c for c in head.columns if c not in clock and not names_time(c.heading)]
+    if spec.unit in WANTED and (unit := _unit_column(head)):
+        rest = [c if unit_in(c.heading).unit else replace(c, known_unit=unit) for c in rest]
     series = {column: series_of(column, directory, spec) for column in rest}
     if spec.column:
         columns = [column for column in rest if series[column].meter == spec.column]
         if len(columns) < 2 or any(column.name == spec.column for column in rest):
-            columns = [head.find(spec.column, "column")]
+            named = head.find(spec.column, "column")
+            columns = [next((c for c in rest if c.number == named.number), named)]
         if columns[0] in clock:
             raise head.error(f'column = "{spec.column}" is the time, not a column of values')
     else:
@@ -142,16 +151,28 @@ def _offered(
         columns = [c for c in columns if not (_is_optional(series[c]) and _is_empty(c))] or columns
     if not columns:
         raise head.error(f"there is no column of values beside {labels(head.columns)}")
-    offered = {series.get(c) or series_of(c, directory, spec): c for c in columns}
-    fitting = [one for one in offered if one.channel.unit and not one.channel.quantity]
-    if len(fitting) == 1 and not any(directory.knows(one.meter) for one in offered):
-        offered = {fitting[0]: offered[fitting[0]]}  # the only one whose unit is what is wanted
+    offered = {series_of(c, directory, spec, len(columns) == 1): c for c in columns}
+    possible = [one for one in offered if one.channel.fits or not one.channel.unit]
+    is_the_one = len(possible) == 1 and possible[0].channel.fits
+    if is_the_one and not any(directory.knows(one.meter) for one in offered):
+        offered = {possible[0]: offered[possible[0]]}
     if len(offered) == 1 and (one := next(iter(offered))).channel.to_kilo is None:
         # A lone column is what the scenario says it is, whatever words its heading has.
         keeps = one.quantity is Quantity.SHARE or columns[0].name in spec.channels
         if not keeps and one.quantity is not Quantity.FACTOR:
             return {replace(one, channel=replace(one.channel, quantity=None)): columns[0]}
     return offered
+
+
+def _unit_column(head: Sheet) -> str:
+    """The unit that such a column gives every row."""
+    for column in (c for c in head.columns if c.name in ("unit", "units", "uom") and c.is_text):
+        units = sorted(set(column.cells.unique().to_pylist()) - {""})
+        if len(units) > 1:
+            raise head.error(f"column {column.label} has several units; keep one with where")
+        if units and unit_in(units[0], Quantity.REAL).unit:
+            return str(units[0])
+    return ""
 
 
 def _is_optional(one: Series) -> bool:

@@ -23,7 +23,7 @@ from voltfed_runner.profiles.readings import Export, Readings, Series, read_valu
 from voltfed_runner.profiles.sheet import Column, Sheet, Source, check_size, stack
 from voltfed_runner.profiles.stamps import DAY_S, Stamps
 from voltfed_runner.profiles.times import check_order, stamps_of
-from voltfed_runner.profiles.units import Channel, Flow, Quantity
+from voltfed_runner.profiles.units import Channel, Flow, Quantity, unit_in
 from voltfed_runner.profiles.zones import ZONE_HINT, is_skipped, localised_s, on_its_clock, passes_s
 from voltfed_runner.scenario.profiles import Profile
 
@@ -196,7 +196,7 @@ def _series(names: tuple[str, ...], at: int, layout: Rows, spec: Profile) -> Ser
     meter, *words = names
     headings = layout.intervals.words if layout.intervals else [c.heading for c in layout.values]
     headed = [read_channel(heading.strip(), spec.channels) for heading in headings]
-    channel = headed[at]
+    channel = headed[at] if headed[at].unit else unit_in(headings[at]).then(headed[at])
     for column, word in zip(layout.channels, words, strict=True):
         if column.words & {"direction", "flow"}:
             channel = channel.then(read_direction(word))
@@ -204,7 +204,9 @@ def _series(names: tuple[str, ...], at: int, layout: Rows, spec: Profile) -> Ser
         channel = channel.then(read_channel(word, spec.channels))
     if {Flow.IMPORT, Flow.EXPORT} <= {own.flow for own in headed if own.quantity in _REAL}:
         channel = channel.then(Channel(flow=headed[at].flow))  # whatever a row calls its "usage"
-    channel = with_unit(channel, layout.values[at], spec)
+    channel = with_unit(
+        channel, layout.values[at], spec, len(headings) == 1 and not layout.channels
+    )
     parts = [f'meter "{meter}"'] * bool(meter) + [f'channel "{word}"' for word in words if word]
     if len(headings) > 1 or not (parts or layout.intervals):
         parts.append(f'column "{headings[at].strip()}"')

@@ -129,6 +129,8 @@ def _split(text: str, delimiter: str, path: Path, first_row: int = 1) -> list[st
     """The file's rows, with `CUT` between their cells."""
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$|(?<=^#) +", "", text)
+    if text.startswith("# "):  # remarks, whose quotes are their own
+        text = re.sub(r'(?m)^# .*".*', lambda remark: remark[0].replace('"', ""), text)
     if '"' not in text and delimiter != " ":
         return text.replace(delimiter, CUT).split("\n")
     rows: list[str] = []

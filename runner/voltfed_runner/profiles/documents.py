@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -25,7 +26,7 @@ _DIRECTIONS = {"1": "import", "19": "export", "4": "net", "2": "lagging", "3": "
 
 
 def open_json(spec: TableFile) -> Sheet:
-    """The longest list of objects. Their nested members are left out."""
+    """The longest list of objects, less their nested members, or object of lists."""
     try:
         document = json.loads(read_text(spec.file, spec.encoding), parse_float=str, parse_int=str)
     except json.JSONDecodeError as error:
@@ -44,9 +45,15 @@ def open_json(spec: TableFile) -> Sheet:
 def _lists(node: Any, depth: int) -> Iterator[list[dict[str, Any]]]:
     if isinstance(node, list) and all(isinstance(record, dict) for record in node):
         yield node
+    elif isinstance(node, dict) and node and all(_is_column(own) for own in node.values()):
+        yield [dict(zip(node, row, strict=True)) for row in zip_longest(*node.values())]
     elif isinstance(node, dict) and depth:
         for member in node.values():
             yield from _lists(member, depth - 1)
+
+
+def _is_column(node: Any) -> bool:
+    return isinstance(node, list) and not any(isinstance(cell, dict | list) for cell in node)
 
 
 class _Entry(NamedTuple):

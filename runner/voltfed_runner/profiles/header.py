@@ -36,6 +36,7 @@ class Header:
     delimiter: str = ","
     numeric: tuple[int, ...] = ()
     """The columns that hold numbers or times."""
+    title: str = ""
 
     def sheet(self, lines: list[str], first_row: int) -> Sheet:
         """The table in `lines`, of which the first is the file's row `first_row`."""
@@ -68,7 +69,9 @@ class Header:
         named = zip(self.headings, columns, strict=True)
         table = [Column(heading, at, cells) for at, (heading, cells) in enumerate(named, 1)]
         return without_remarks(
-            Sheet(self.path, table, rows, self.delimiter), self.numeric, self.lines
+            Sheet(self.path, table, rows, self.delimiter, title=self.title),
+            self.numeric,
+            self.lines,
         )
 
 
@@ -89,7 +92,8 @@ def find_header(lines: list[str], spec: TableFile, delimiter: str = ",") -> Head
         raise InputError(f"{spec.file}: the file has no rows of numbers")
     headings, skipped = _headings(list(top.values()), data, usual, spec)
     numeric = tuple(at for at in usual if at < len(headings))
-    return Header(spec.file, headings, [*top, len(lines)][skipped], delimiter, numeric)
+    title = " ".join(" ".join(" ".join(row).split()) for row in [*top.values()][: min(skipped, 3)])
+    return Header(spec.file, headings, [*top, len(lines)][skipped], delimiter, numeric, title)
 
 
 def _headings(
@@ -112,11 +116,15 @@ def _headings(
     clocks = [sum(bool(_CLOCK_HEADING.fullmatch(cell)) for cell in row) for row in top]
     if clocks[first] > 2 and not any(count > 1 for count in clocks[first + 1 :][:5]):
         first += 1  # times of day head the columns
-    for at, row in enumerate(top[:-1]):  # a title may begin with a date or a number too
-        timed = names_the_time(row) or (mentions_the_time(row) and all(row[: usual[-1] + 1]))
-        if usual[0] not in data[at] and timed and spans_the_table(row):
-            first = next((below for below in range(at, len(top)) if usual[0] in data[below]), first)
-            break
+    # A title may begin with a date or a number too, or be a table of its own.
+    worded = [
+        at for at, row in enumerate(top[:-1]) if usual[0] not in data[at] and spans_the_table(row)
+    ]
+    timed = [at for at in worded if names_the_time(top[at])] or [
+        at for at in worded if mentions_the_time(top[at]) and all(top[at][: usual[-1] + 1])
+    ]
+    for at in timed[:1]:
+        first = next((below for below in range(at, len(top)) if usual[0] in data[below]), first)
     above = [[row[0].removeprefix("#").strip(), *row[1:]] for row in top[:first]]
     wide = [at for at, row in enumerate(above) if spans_the_table(row)]
     choices = (

@@ -18,6 +18,7 @@ from voltfed_runner.profiles.times import (
     holds_dates,
     holds_stamps,
     interval_of,
+    marks_end,
     names_end,
     time_columns,
 )
@@ -126,10 +127,7 @@ def find_rows(head: Sheet, directory: Directory, spec: Profile) -> Rows | None:
             raise head.error("a row for each reading needs a column of times; set time_column")
         return None
     values = _value_columns(head, [column for column in rest if column not in clock], spec)
-    ends = names_end(clock[-1]) and not is_numeric(clock[-1])
-    return Rows(
-        meter, channels, clock, values, spec.time_marks == "end" if spec.time_marks else ends
-    )
+    return Rows(meter, channels, clock, values, marks_end(clock, spec))
 
 
 def _meter_column(head: Sheet, directory: Directory, spec: Profile) -> Column | None:

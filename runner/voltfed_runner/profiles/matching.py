@@ -160,12 +160,15 @@ def _misfit(one: Series, spec: Profile) -> str:
 
 def _check_unit(sheet: Sheet, used: Iterable[Series], spec: Profile) -> None:
     """Refuse real channels whose own unit shows that the scenario's is a mistake."""
-    real = [one for one in used if one.channel.quantity is Quantity.REAL]
+    real = [one for one in used if one.quantity is Quantity.REAL and not one.channel.fits]
     stated = [one for one in real if one.channel.is_energy is not None]
+    if spec.unit in ("kw", "kwh"):  # kWh/h is a power, and an hour's energy
+        stated = [one for one in stated if not str(one.channel.unit).endswith("/h")]
     if stated and spec.unit not in METERED:
         raise sheet.error(_misfit(stated[0], spec))
     agrees = any(one.channel.is_energy == (spec.unit == "kwh") for one in stated)
     if stated and (spec.unit == "multiplier" or not agrees):
         if stated[0].channel.is_energy:
             raise sheet.error(f'{stated[0].label} is an energy, not a real power; set unit = "kwh"')
-        raise sheet.error(f'{stated[0].label} is a power; set unit = "kw"')
+        hint = ', or column_unit = "pu" if it holds multipliers' * (spec.unit == "multiplier")
+        raise sheet.error(f'{stated[0].label} is a power; set unit = "kw"{hint}')

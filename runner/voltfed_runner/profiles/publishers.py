@@ -16,8 +16,8 @@ Spec = TypeVar("Spec", bound=SeriesFile)
 
 class Publisher(NamedTuple):
     name: str
-    signature: str
-    """Found in the file's format and its headings, in lower case and each followed by a bar."""
+    signature: list[str]
+    """Patterns, each of which fits a heading, the file's format, or the title above its table."""
     keys: Mapping[str, Any] = {}
     zone: str | None = None
     units: Mapping[str, str] = {}
@@ -28,56 +28,53 @@ class Publisher(NamedTuple):
 
 _CET, _NEM_TIME, _SUN = "Europe/Brussels", "Etc/GMT-10", "W/m2"
 _ENDS, _INSIDE = {"time_marks": "end"}, {"time_marks": "inside"}
-_GHI = {"multiplier": "ghi"}
+_DMY, _GHI = {"date_order": "dmy"}, {"multiplier": "ghi"}
 _PVGIS_PARTS = ("gb(i)", "gd(i)", "gr(i)")
 
 PUBLISHERS = (
-    Publisher("ENTSO-E", r"\|mtu \(cet\)\|", {"date_order": "dmy"}, _CET),
-    Publisher("ENTSO-E", r"\|mtu \(", {"date_order": "dmy"}),
+    Publisher("ENTSO-E", [r"mtu \(cet\)"], _DMY, _CET),
+    Publisher("ENTSO-E", [r"mtu \(.*"], _DMY),
     Publisher(
-        "AEMO", r"\|settlementdate\|(.*\|)?(rrp|totaldemand)\|",
-        _ENDS | {"time_column": "settlementdate"}, _NEM_TIME,
-        {"rrp": "$/MWh", "totaldemand": "MW"}, {"price": "rrp", "kw": "totaldemand"},
+        "AEMO", ["settlementdate", "rrp|totaldemand"], _ENDS | {"time_column": "settlementdate"},
+        _NEM_TIME, {"rrp": "$/MWh", "totaldemand": "MW"}, {"price": "rrp", "kw": "totaldemand"},
     ),
     Publisher(
-        "Nord Pool", r"\|delivery start \(cet\)\|delivery end \(cet\)\|", {"date_order": "dmy"},
-        _CET, {r".*price \([a-z]{3}\)": "price per MWh"},
+        "Nord Pool", [r"delivery start \(cet\)"], _DMY, _CET, {r".*price \([a-z]{3}\)": "$/MWh"}
     ),
+    Publisher("Nord Pool", ["hours", "sys"], _DMY, _CET, {"(?!date|hours)[^/]+": "$/MWh"}),
+    Publisher("TMY3", [r"time \(hh:mm\)", r"etr \(.*"], _ENDS, columns=_GHI),
+    Publisher("EPW", ["format: epw"], _ENDS, columns=_GHI),
     Publisher(
-        "Nord Pool", r"\|hours\|sys\|", {"date_order": "dmy"}, _CET,
-        {r"(?!date|hours).+": "price per MWh"},
-    ),
-    Publisher("TMY3", r"\|time \(hh:mm\)\|etr \(", _ENDS, columns=_GHI),
-    Publisher("EPW", r"^epw\|", _ENDS, columns=_GHI),
-    Publisher(
-        "NSRDB", r"\|year\|month\|day\|hour\|minute\|(.*\|)?dni\|", _INSIDE,
+        "NSRDB", ["title: .*(nsrdb|location id|ghi units).*", "minute"], _INSIDE,
         units={"(clearsky )?(ghi|dni|dhi)": _SUN}, columns=_GHI,
     ),
     Publisher(
-        "PVGIS", r"\|time\|(.*\|)?h_sun\|", _INSIDE, "UTC",
-        {"p": "W", r"g[bdr]?\(i\)": _SUN}, {"multiplier": "g(i)", "kw": "p"},
+        "PVGIS", ["time", "h_sun"], _INSIDE, "UTC", {"p": "W", r"g[bdr]?\(i\)": _SUN},
+        {"multiplier": "g(i)", "kw": "p"},
     ),
     Publisher(
-        "PVGIS", r"\|time\(utc\)\|(.*\|)?g\(h\)\|", units={r"g[bd]?\([hn]\)": _SUN},
+        "PVGIS", [r"time\(utc\)", r"g\(h\)"], units={r"g[bd]?\([hn]\)": _SUN},
         columns={"multiplier": "g(h)"},
     ),
     Publisher(
-        "PVWatts", r"\|plane of array irradiance.*\|ac system output",
+        "PVWatts", ["plane of array irradiance.*", "ac system output.*"],
         columns={"multiplier": "plane of array irradiance", "kw": "ac system output"},
     ),
-    Publisher("NEM12", r"^nem12\|", {"meter_column": "nmi"}, _NEM_TIME),
-    Publisher("Green Button", r"^green button\|", {"meter_column": "meter"}),
+    Publisher("NEM12", ["format: nem12"], {"meter_column": "nmi"}, _NEM_TIME),
+    Publisher("Green Button", ["format: green button"], {"meter_column": "meter"}),
     Publisher(
-        "ACN", r"^(?=.*\|donechargingtime\|)(?=.*\|kwhdelivered\|)(?=.*\|disconnecttime\|)",
+        "ACN", ["connectiontime", "disconnecttime", "donechargingtime", "kwhdelivered"],
         columns={"arrival": "connectiontime", "departure": "disconnecttime", "kwh": "kwhdelivered"},
     ),
 )  # fmt: skip
 
 
 def publisher_of(head: Sheet) -> Publisher:
-    names = "".join(f"{name}|" for name in [head.format.lower(), *(c.name for c in head.columns)])
-    found = (own for own in PUBLISHERS if re.search(own.signature, names))
-    return next(found, Publisher(head.format, ""))
+    names = [f"format: {head.format}", f"title: {head.title}", *(c.heading for c in head.columns)]
+    for publisher in PUBLISHERS:
+        if all(any(re.fullmatch(own, name, re.I) for name in names) for own in publisher.signature):
+            return publisher
+    return Publisher(head.format, [])
 
 
 def as_published(source: Source, spec: Spec, wanted: str) -> tuple[Source, Spec]:

@@ -51,7 +51,8 @@ def read_profile(
         edges_s = np.round(np.arange(steps + 1) * step_s, 6)
     table = table_of(lines, matching, spec, edges_s, kvar_per_kw or {})
 
-    return replace(table, account=account_of(read, table, spec, steps, step_s))
+    has_units = all(one.channel.unit for one in matching.used)
+    return replace(table, account=account_of(read, has_units, table, spec, steps, step_s))
 
 
 def read_series(

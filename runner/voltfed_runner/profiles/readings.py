@@ -11,7 +11,7 @@ from voltfed_runner.profiles.channels import read_channel
 from voltfed_runner.profiles.numbers import decimal_mark, read_numbers, read_shares
 from voltfed_runner.profiles.sheet import Column, Sheet
 from voltfed_runner.profiles.stamps import Stamps
-from voltfed_runner.profiles.units import Channel, Quantity, fitted, stated_unit
+from voltfed_runner.profiles.units import WANTED, Channel, Quantity, fitted, stated_unit
 from voltfed_runner.scenario.profiles import Profile
 
 METERED = ("multiplier", "kw", "kwh")
@@ -32,7 +32,7 @@ class Series:
 
     @property
     def quantity(self) -> Quantity:
-        return self.channel.quantity or Quantity.REAL
+        return Quantity.REAL if self.channel.fits else self.channel.quantity or Quantity.REAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +63,15 @@ class Export:
     """That of the times."""
 
 
-def with_unit(channel: Channel, column: Column, spec: Profile) -> Channel:
-    """The scenario's unit wins over the publisher's, and that over the heading's."""
-    is_named = spec.column in (column.name, column.stem, str(column.number))
-    is_value = is_named or channel.quantity not in _BESIDE
-    if text := (is_value and spec.column_unit) or column.known_unit:
-        unit = stated_unit("column_unit", text, spec.unit == "price" and bool(spec.column_unit))
+def with_unit(channel: Channel, column: Column, spec: Profile, is_only: bool) -> Channel:
+    """The scenario's unit wins over the publisher's, and that over the heading's. Unless this
+    column `is_only` one of values, the scenario's is not for what lies beside them."""
+    is_value = is_only or channel.quantity not in _BESIDE
+    if is_value and spec.column_unit:
+        unit = stated_unit("column_unit", spec.column_unit, WANTED.get(spec.unit))
         channel = replace(unit, flow=channel.flow)
+    elif column.known_unit:
+        channel = replace(stated_unit("its publisher's unit", column.known_unit), flow=channel.flow)
     return fitted(channel, spec.unit)
 
 

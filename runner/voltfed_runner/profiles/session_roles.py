@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from voltfed.plant.vehicles import Session
 from voltfed_runner.profiles.numbers import is_numeric
-from voltfed_runner.profiles.sheet import Column, Sheet, labels
+from voltfed_runner.profiles.sheet import TIME_UNITS, Column, Sheet, labels
 from voltfed_runner.profiles.times import at_midnight, holds_dates, holds_stamps, is_time_of_day
 from voltfed_runner.profiles.units import NO_POWER, Channel, Quantity, stated_unit, unit_in
 from voltfed_runner.scenario.vehicles import Vehicles
@@ -26,6 +26,7 @@ _ROLES = {  # a column has the first role whose patterns are all among its words
     "arrival_kwh": (r"arriv\w*|initial", _ENERGY),
     "discharge_kw": (r"discharg\w*|v2g",),
     "other": (r"capacity|battery|cost|price|fee|soc|duration|zone|type|model|make",),
+    "register": (r"meter", r"start|stop|end"),
     "kwh": (_ENERGY,),
     "kw": (_POWER,),
     "arrival": (_ARRIVAL,),
@@ -79,7 +80,7 @@ def unit_of(sheet: Sheet, column: Column, role: str, table: Vehicles) -> Channel
     """The table's `column_units` win over the heading's, which must then fit the role."""
     wanted, key = "kWh" if role.endswith("kwh") else "kW", f"column_units.{role}"
     text = {str(own): unit for own, unit in table.column_units.items()}.get(role)
-    unit = stated_unit(key, text) if text else unit_in(column.heading)
+    unit = stated_unit(key, text) if text else unit_in(column.heading, Quantity.REAL)
     if not unit.unit:
         return Channel(unit=wanted)
     is_power = unit.quantity in (Quantity.REAL, Quantity.APPARENT)  # A charger's kVA are its kW.
@@ -92,7 +93,7 @@ def unit_of(sheet: Sheet, column: Column, role: str, table: Vehicles) -> Channel
 
 
 def _role(column: Column) -> str:
-    if unit_in(column.heading).quantity in NO_POWER:  # such as Wh/km
+    if column.unit == "%" or unit_in(column.heading, Quantity.REAL).quantity in NO_POWER:
         return "other"
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=Wh)(?=[A-Z])", " ", column.heading).lower()
     words = " ".join(re.findall(r"[^\W_]+", spaced))
@@ -122,7 +123,11 @@ def _dates_and_times(columns: list[Column]) -> tuple[list[Column], list[Column]]
 
 def _check_alike(sheet: Sheet, roles: Mapping[str, Column | None]) -> None:
     arrival, departure = (_filled(roles[role]) for role in ("arrival", "departure"))  # type: ignore[arg-type]
-    kinds = [(is_numeric(own), is_time_of_day(own)) for own in (arrival, departure)]
+    arrival_s = TIME_UNITS.get(arrival.unit, 1.0)
+    kinds = [
+        (is_numeric(own) and (TIME_UNITS.get(own.unit) or arrival_s), is_time_of_day(own))
+        for own in (arrival, departure)
+    ]
     has_dates = [bool(roles.get(f"{role}_date")) for role in ("arrival", "departure")]
     if kinds[0][0] != kinds[1][0] or (
         any(has_dates) and (kinds[0] != kinds[1] or not has_dates[0])

@@ -47,7 +47,7 @@ DATUM = re.compile(
 _TIME_NAME = re.compile(
     r"((local|utc|elapsed|sim|simulation)[ _]?)?"
     r"(time|time[ _]?stamp|date|date[ _/-]?time|elapsed|t|ts|(hour|minute|second|day)s?|year|month"
-    r"|hr|sec|zeit|zeitstempel|uhrzeit|datum|heure|horodatage|fecha|hora)([ _](local|utc))?"
+    r"|hr|sec|zeit|zeitstempel|uhrzeit|datum|heure|horodat(ag)?e|fecha|hora)([ _](local|utc))?"
 )
 _UNIT = re.compile(rf"(.*?)\s*[(\[]([^()\[\]]*)[)\]]|(.+?)[ _]({'|'.join(TIME_UNITS)}|[mk]w|pu|%)")
 
@@ -110,6 +110,8 @@ class Sheet:
     delimiter: str = ","
     format: str = ""
     """The name of its format or its publisher, if that is known."""
+    title: str = ""
+    """The first lines above its header, as one."""
     zone: str | None = None
     """That of its times, as its publisher documents it."""
 

@@ -101,6 +101,9 @@ def _as_powers(group: Readings, usual_s: float, marks_end: bool, spec: Profile) 
         raise group.error_at(
             0, None, 'one time, {cell}, shows no interval; set interval = "30min" or the like'
         )
+    for one, own in zip(group.series, values, strict=True):
+        if one.channel.quantity is Quantity.SUN:  # a sensor reads a little below zero at night
+            own[:] = np.where((own <= -99) | (own == 9999), np.nan, own.clip(0))
     to_kilo = np.array([one.channel.to_kilo or 1.0 for one in group.series])
     if (to_kilo != 1).any():
         values *= to_kilo[:, None]
@@ -139,14 +142,15 @@ def _lengths_s(group: Readings, usual_s: float, marks_end: bool) -> Floats:
 
 def _refuse_large_multipliers(group: Readings, spec: Profile) -> None:
     for one, values in zip(group.series, group.values, strict=True):
-        is_sun = _SUN.search(one.label) and not one.channel.unit and spec.scale == 1
-        most = MAX_SUNS if is_sun else MAX_MULTIPLIER
-        if (large := abs(values * spec.scale) > most).any():
-            value, fix = values[large.argmax()] * spec.scale, 'set column_unit = "W/m2"'
+        has_no_unit = not one.channel.unit and spec.scale == 1
+        is_sun = one.channel.quantity is Quantity.SUN or (has_no_unit and _SUN.search(one.label))
+        most, sizes = (MAX_SUNS, values) if is_sun else (MAX_MULTIPLIER, values * spec.scale)
+        if (large := abs(sizes) > most).any():
+            value, fix = sizes[large.argmax()], 'set column_unit = "W/m2"'
             raise group.error_at(
                 int(large.argmax()),
                 one,
-                f'{value:g} is beyond {most:g} suns; {fix}, or "pu" if they are suns'
+                f'{value:g} is beyond {most:g} suns; {fix}, or "pu" for multipliers'
                 if is_sun
                 else f"{value:g} is beyond {most:g}, the largest multiplier; for an irradiance "
                 f'{fix}, for kW set unit = "kw", and for anything else set scale',

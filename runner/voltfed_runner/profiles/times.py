@@ -23,7 +23,7 @@ from voltfed_runner.profiles.sheet import (
     names_time,
 )
 from voltfed_runner.profiles.stamps import DAY_S, Stamps, read_stamps, span_s
-from voltfed_runner.profiles.zones import ZONE_HINT, may_be_skipped, passes_s, utc_s
+from voltfed_runner.profiles.zones import HOUR_S, ZONE_HINT, may_be_skipped, passes_s, utc_s
 from voltfed_runner.scenario.profiles import SeriesFile, TableFile
 
 _DATE_WORDS = {"date", "datum", "fecha", "day", "tag", "jour"}
@@ -84,6 +84,13 @@ def _likeliest(columns: list[Column]) -> list[Column]:
 
 def names_end(column: Column) -> bool:
     return bool(column.words & _END_WORDS)
+
+
+def marks_end(clock: list[Column], spec: SeriesFile) -> bool:
+    """Whether each time ends its interval. A day's numbered intervals are read as their starts."""
+    if spec.time_marks or not clock:
+        return spec.time_marks == "end"
+    return names_end(clock[-1]) and not (len(clock) > 1 and is_numeric(clock[-1]))
 
 
 def is_time_of_day(column: Column) -> bool:
@@ -152,7 +159,9 @@ def stamps_of(sheet: Sheet, mark: str, spec: SeriesFile) -> Stamps:
     unit_s = TIME_UNITS.get(spec.time_unit or column.unit or column.stem)
     if len(columns) == 2 and unit_s:  # a date, and the hour of that day
         days = read_stamps(sheet, columns[0], spec)
-        return Stamps(days.wall_s + numbers * unit_s, yearless=days.yearless)
+        return Stamps(
+            days.wall_s + _since_midnight_s(numbers, unit_s, spec), yearless=days.yearless
+        )
     if len(columns) == 2 and _counts_intervals(column):
         first = min(numbers.min(), 1)
         length_s = interval_of(sheet, int(numbers.max() - first) + 1, spec)
@@ -180,11 +189,25 @@ def _from_calendar(sheet: Sheet, columns: list[Column], mark: str, spec: SeriesF
     leap_year = Column("year", first.number, pa.repeat("2000", len(sheet.rows)))
     columns = columns if has_year else [leap_year, *columns]
     by_year = spec.model_copy(update={"date_order": "ymd"})
-    days = read_stamps(sheet, _joined(columns[:3], "-"), by_year)
+    parts = [_whole(column) for column in columns[:3]]
+    days = read_stamps(sheet, _joined(parts, "-"), by_year)
     wall_s = days.wall_s if has_year else in_one_year(days.wall_s / DAY_S) * DAY_S
     for column, part in zip(columns[3:], _CALENDAR[3:], strict=False):
-        wall_s = wall_s + _numbers(sheet, column, mark) * TIME_UNITS[part]
+        wall_s = wall_s + _since_midnight_s(_numbers(sheet, column, mark), TIME_UNITS[part], spec)
     return Stamps(wall_s, yearless=days.yearless or not has_year)
+
+
+def _whole(column: Column) -> Column:
+    """As "6" for "6.0"."""
+    return replace(
+        column, cells=pc.replace_substring_regex(column.cells.cast(pa.string()), r"[.,]0+$", "")
+    )
+
+
+def _since_midnight_s(numbers: Floats, unit_s: float, spec: SeriesFile) -> Floats:
+    """Hours from 1 to 24 are a day's first to last."""
+    is_counted = unit_s == HOUR_S and (numbers.min(), numbers.max()) == (1, 24)
+    return (numbers - (is_counted and not spec.time_marks)) * unit_s
 
 
 def _spelled_out(column: Column, spec: SeriesFile) -> Column:

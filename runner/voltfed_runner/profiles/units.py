@@ -38,6 +38,8 @@ class Channel:
     flow: Flow | None = None
     unit: str | None = None
     """For messages."""
+    fits: bool | None = None
+    """It is the one quantity that is wanted: once converted, its numbers are simply the values."""
 
     def then(self, later: "Channel") -> "Channel":
         """This, but for what `later` says."""
@@ -59,26 +61,31 @@ WANTED = {
 """The readers that take one quantity. A meter's "kw" and "kwh" take several."""
 
 POWER_UNIT = r"(?<![^\W_])(?:(?:[kmg]|kilo|mega|giga)[ _-]?)?(?:watts?|w|v[ _]?ar|va)"
-POWER_UNIT += r"(?:[ _.·-]?(?:hours?|hr?))?(?![^\W_])"
-_POWER = re.compile(r"([kmg]?)(?:ilo|ega|iga)?(w|var|va)(?:att)?s?(h|hr|hours?)?")
+POWER_UNIT += r"(?:[ _.·-]?(?:hours?|hr?))?(?:(?<=[kmg ]w)(?:el?|ac|dc)|(?<=h)/h)?(?![^\W_])"
+_POWER = re.compile(r"([kmg]?)(?:ilo|ega|iga)?(w|var|va)(?:att)?s?(h|hr|hours?)?(el?|ac|dc|/h)?")
 _KINDS = {"w": (Quantity.REAL, "W"), "var": (Quantity.REACTIVE, "var")}
 _KINDS["va"] = (Quantity.APPARENT, "VA")
 _PREFIXES = {"": (1e-3, ""), "k": (1.0, "k"), "m": (1e3, "M"), "g": (1e6, "G")}
 
 _PER = r"\s*(?:/|\bper\b|\bpro\b)\s*"
-_ON_AREA = re.compile(
-    rf"\b([km]?) ?(wh?|j)(?:{_PER}(m\^?2|sq\.? ?m|cm\^?2|k ?wp)|[ .·*]?m\^?-2)\b|\bw ?m2\b"
+_SQUARE = r"(?:\^|\*\*)?"
+_BY_SIZE = re.compile(
+    rf"\b([km]?) ?(wh?|j)(?:atts?)?"
+    rf"(?:{_PER}(c?m{_SQUARE}2|sq(?:uare|\.)? ?m\w*|[km]? ?wp)|[ .·*]?m{_SQUARE}-2)\b|\bw ?m2\b"
 )
 _BY_DISTANCE = re.compile(rf"wh(?:{_PER}| ?)(?:100 ?)?(?:km|mi|miles?)\b|\b(?:km|mi|miles?){_PER}k")
 _CURRENCY = r"[$€£¥]|\b(?:eur|euros?|usd|gbp|aud|nzd|cad|nok|sek|dkk|chf|pln|czk|huf|jpy|inr|cny)"
-_PRICE = re.compile(rf"{_CURRENCY}|\b(?:prices?|preis|prix|precio|pris|cost|lmp)\b")
-_CENTS = re.compile(
-    rf"¢|\b(?:cts?|(?:euro)?cents?|pence|[øö]re|rappen)\b|\b(?:c|p|ore|rp){_PER}|\([cp]\)"
+_CENT_WORDS = r"¢|\b(?:cts?|(?:euro)?cents?|pence|[øö]re|rappen)"
+_ENERGY = r"([kmg]?)(?:ilo|ega)? ?w(?:att)?[ -]?h(?:r|ours?)?\b"
+_IN_CENTS = re.compile(
+    rf"(?:{_CENT_WORDS}|\b(?:(?:us|au|nz)?c|p|ore|rp|snt|gr))[.€]?(?:{_PER}| ){_ENERGY}"
 )
-_FOREIGN = re.compile(
-    r"[(\[](°?c|°f|deg[a-z. ]*|m/s|km/h|mph|h?pa|mbar|lx|mm|k?v|a|hz|therms?|m3|ccf|btu|[kmg]j|hp)"
-    r"[)\]]"
-)
+_IN_MONEY = re.compile(rf"(?:{_CURRENCY})(?:{_PER}| ?){_ENERGY}")
+_BY_OTHER = re.compile(rf"(?:{_CURRENCY}){_PER}\w+|\b[km]? ?wh?{_PER}(?:sq ?)?ft\w*")
+_PRICE_WORD = re.compile(r"\b(?:prices?|preis|prix|precio|pris|cost|lmp)\b")
+_FOREIGN = r"°[cf]|deg[a-z. ]*|m/s|km/h|mph|h?pa|mbar|lx|mm|km|miles?|k?v|hz|therms?|m3|ccf|btu"
+_FOREIGN += r"|[kmg]j|10+ ?[kmg]?wh?"
+_MEASURED = re.compile(r"\b(?:air|ambient|temp\w*|bulb|current|amps?)\b")
 _SHARES = ("%", "pu", "p.u.")
 
 
@@ -87,46 +94,39 @@ def power_unit(word: str) -> Channel | None:
     if not (unit := _POWER.fullmatch(word)):
         return None
     (quantity, name), (to_kilo, prefix) = _KINDS[unit[2]], _PREFIXES[unit[1]]
-    return Channel(quantity, bool(unit[3]), to_kilo, unit=prefix + name + "h" * bool(unit[3]))
+    name = prefix + name + "h" * bool(unit[3]) + "/h" * (unit[4] == "/h")
+    return Channel(quantity, bool(unit[3]) and unit[4] != "/h", to_kilo, unit=name)
 
 
-def other_unit(heading: str, wants_price: bool = False) -> Channel | None:
+def unit_in(heading: str, wanted: Quantity | None = None) -> Channel:
+    """The unit anywhere in a heading, and nothing else that its words say. A lone letter, which
+    may as well be a name, counts only where a real power is `wanted`."""
+    unit = other_unit(heading, wanted) or _power_in(_spaced(heading), wanted is Quantity.REAL)
+    return unit or Channel()
+
+
+def other_unit(heading: str, wanted: Quantity | None = None) -> Channel | None:
     """An irradiance's, a price's, or one that is of no use, though it may have a W in it."""
     text = _spaced(heading)
-    if area := _ON_AREA.search(text):
-        kilo = _PREFIXES[area[1] or ""][0] * (1e4 if (area[3] or "").startswith("cm") else 1)
-        base, per = (area[2] or "w").capitalize(), "kWp" if "wp" in area[0] else "m2"
-        name = f"{_PREFIXES[area[1] or ''][1]}{base}/{'cm2' if 'cm' in area[0] else per}"
-        return Channel(Quantity.SUN, base != "W", kilo / (3600 if base == "J" else 1), unit=name)
-    if distance := _BY_DISTANCE.search(text):
-        return Channel(Quantity.OTHER, None, 1.0, unit=distance[0])
-    power = _last_power_unit(re.sub(_CURRENCY, " ", text), is_sure=False)
-    # "P / kWh" and "Usage/kWh" are energies, unless a price is wanted.
-    is_price = _PRICE.search(text) or (wants_price and re.search(rf"{_PER}[kmg]? ?w", text))
-    has_cents = _CENTS.search(text) and (wants_price or is_price)
-    if (is_price or has_cents) and (power or has_cents):
-        power = power or Channel(Quantity.REAL, True, 1.0, unit="kWh")
-        fits = power.quantity is Quantity.REAL and power.is_energy
-        factor = (0.01 if has_cents else 1) / (power.to_kilo or 1)
-        name = f"{'cents' if has_cents else 'money'} per {power.unit}"
-        return Channel(Quantity.PRICE if fits else Quantity.OTHER, False, factor, unit=name)
-    if not power and (foreign := _FOREIGN.search(text)):
-        return Channel(Quantity.OTHER, None, 1.0, unit=foreign[1])
-    return None
+    if unit := _irradiance(text) or _price(text, heading, wanted is Quantity.PRICE):
+        return unit
+    foreign = _FOREIGN if wanted is Quantity.PRICE else f"{_FOREIGN}|{_CURRENCY}"
+    foreign += "|a|c" * bool(wanted is Quantity.REAL or _MEASURED.search(text))
+    useless = _BY_DISTANCE.search(text) or _BY_OTHER.search(text)
+    if not (useless or _power_in(text, is_sure=False)):
+        useless = re.search(rf"(?<=[(\[])(?:{foreign})(?=[)\]])", text)
+    if not useless:
+        return None
+    spelled = re.search(re.escape(useless[0]).replace("\\ ", ".?") + r"(?!\w)", heading, re.I)
+    return Channel(Quantity.OTHER, None, 1.0, unit=(spelled or useless)[0])
 
 
-def unit_in(heading: str, wants_price: bool = False) -> Channel:
-    """The unit anywhere in a heading, and nothing else that its words say."""
-    found = other_unit(heading, wants_price) or _last_power_unit(_spaced(heading), is_sure=False)
-    return found or Channel()
-
-
-def stated_unit(key: str, text: str, wants_price: bool = False) -> Channel:
+def stated_unit(key: str, text: str, wanted: Quantity | None = None) -> Channel:
     """What the scenario's `key` says, or a publisher."""
     if text.strip().lower() in _SHARES:
         return Channel(Quantity.SHARE, None, 1.0, unit=text)
-    unit = other_unit(f"price {text}" if wants_price else text)
-    if unit := unit or _last_power_unit(_spaced(text), is_sure=True):
+    unit = other_unit(f"price ({text})" if wanted is Quantity.PRICE else text, wanted)
+    if unit := unit or _power_in(_spaced(text), is_sure=True):
         return unit
     raise InputError(
         f'{key} = "{text}" is not understood; write one like "W", "kWh", "kvar", "W/m2", '
@@ -135,14 +135,12 @@ def stated_unit(key: str, text: str, wants_price: bool = False) -> Channel:
 
 
 def fitted(channel: Channel, wanted: str) -> Channel:
-    """A unit that the reader takes loses its quantity: once converted, its numbers are simply the
-    values. One that it does not take is left to be passed over or refused."""
-    is_wanted = channel.to_kilo and channel.quantity is WANTED.get(wanted, ...)
+    """Marked, if it has a unit that a reader of one quantity takes."""
     if wanted == "multiplier":
-        is_wanted = is_wanted or channel.quantity is Quantity.SHARE
-    elif channel.is_energy:
-        return channel
-    return replace(channel, quantity=None, flow=None) if is_wanted else channel
+        fits = channel.quantity in (Quantity.SUN, Quantity.SHARE)
+    else:
+        fits = channel.quantity is WANTED.get(wanted, ...) and not channel.is_energy
+    return replace(channel, fits=True, flow=None) if fits and channel.to_kilo else channel
 
 
 def _spaced(heading: str) -> str:
@@ -151,11 +149,46 @@ def _spaced(heading: str) -> str:
     return re.sub(r"_|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=per)", " ", text).lower()
 
 
-def _last_power_unit(text: str, is_sure: bool) -> Channel | None:
-    """A bare W or VA may be part of a name, so it counts only in brackets, or after "in"."""
-    for match in reversed(list(re.finditer(POWER_UNIT, text))):
-        unit = power_unit(re.sub(r"[ _.·-]", "", match[0]))
-        is_marked = text[: match.start()].rstrip().endswith(("(", "[", "/", " in"))
-        if unit and (is_sure or is_marked or match[0] not in ("w", "va", "var")):
-            return unit
-    return None
+def _power_in(text: str, is_sure: bool) -> Channel | None:
+    """The last, or the last in brackets. One after a number is a size, as in "2 MW plant", and a
+    bare W or VA may be part of a name."""
+    found = []
+    for match in re.finditer(POWER_UNIT, text):
+        before = text[: match.start()].rstrip()
+        is_marked = before.endswith(("(", "[", "/", " in"))
+        is_name = match[0] in ("w", "va", "var") and not (is_sure and match.end() == len(text))
+        if is_marked or not (is_name or re.search(r"(?<![^\s(\[])[\d.]+$", before)):
+            found.append((is_marked, match.start(), re.sub(r"[ _.·-]", "", match[0])))
+    return power_unit(max(found)[2]) if found else None
+
+
+def _irradiance(text: str) -> Channel | None:
+    """Or a yield for each kW of panels, which is the same in suns."""
+    if not (match := _BY_SIZE.search(text)):
+        return None
+    (kilo, prefix), base = _PREFIXES[match[1] or ""], (match[2] or "w").capitalize()
+    size, per = (1e-4, "cm2") if "cm" in match[0] else (1.0, "m2")
+    if match[0].endswith("wp"):
+        size, per = _PREFIXES[match[3][:-2].strip()]
+        per += "Wp"
+    to_suns = kilo / size / (3600 if base == "J" else 1)
+    return Channel(Quantity.SUN, base != "W", to_suns, unit=f"{prefix}{base}/{per}")
+
+
+def _price(text: str, heading: str, is_wanted: bool) -> Channel | None:
+    """ "P / kWh" and "Day rate (kWh)" are energies, unless a price is wanted."""
+    is_price = bool(_PRICE_WORD.search(text))
+    is_price |= is_wanted and bool(re.search(rf"{_PER}{_ENERGY}|\b(?:rate|tarif+)\b", text))
+    cents = _IN_CENTS.search(text)
+    if cents and not (is_price or re.search(rf"{_CENT_WORDS}|\b[cp]/", heading)):
+        cents = None
+    if (money := _IN_MONEY.search(text)) and cents and money.end() < cents.start():
+        cents = None  # a fee that the price includes
+    if energy := cents or money or (is_price and re.search(rf"\b{_ENERGY}", text)):
+        kwh, prefix = _PREFIXES[energy[1]]
+    elif is_wanted and (cents := re.search(rf"[(\[](?:{_CENT_WORDS}|c|p)[)\]]", heading)):
+        kwh, prefix = _PREFIXES["k"]
+    else:
+        return None
+    name = f"{'cents' if cents else 'money'} per {prefix}Wh"
+    return Channel(Quantity.PRICE, False, (0.01 if cents else 1) / kwh, unit=name)

@@ -17,6 +17,10 @@ ZONE_HINT = '; if the clock changes for daylight saving, set timezone (such as "
 HOUR_S = 3600.0
 
 _KNOWN_S = (-2e9, 9e9)
+_UTC = re.compile(
+    r"(?:(?i:(?<![a-z])(?:utc|gmt(?= ?[-+])))|UTC)(?![a-z])(?: ?([-+] ?\d\d?)(?::?(\d\d))?)?"
+)
+_HALF_HOURS = {(5, 30): "Asia/Kolkata", (9, 30): "Australia/Darwin"}
 _IN_HEADINGS = {
     "cet/cest": "Europe/Brussels",
     "eet/eest": "Europe/Athens",
@@ -28,11 +32,11 @@ def on_its_clock(spec: Spec, head: Sheet, clock: list[Column]) -> Spec:
     """With the `timezone` that the times are in. Their heading's, or their publisher's, counts as
     one in the cells does: the scenario's is then only that of `start`."""
     heading, zone = " ".join(column.heading for column in clock), head.zone
-    if utc := re.search(r"(?i:(?<![a-z])utc)(?![a-z])(?: ?([-+]\d\d?)(:?\d\d)?)?", heading):
-        hours, is_whole = int(utc[1] or 0), not int((utc[2] or "0").lstrip(":"))
-        zone = (
-            "UTC" if not hours else f"Etc/GMT{-hours:+}" if is_whole and abs(hours) < 13 else None
-        )
+    if utc := _UTC.search(heading):
+        hours, minutes = int(re.sub(r"\s", "", utc[1] or "0")), int(utc[2] or 0)
+        is_whole = not minutes and -13 < hours < 15
+        zone = f"Etc/GMT{-hours:+}" if is_whole else _HALF_HOURS.get((hours, minutes))
+        zone = zone if hours else "UTC"
     zone = next((own for key, own in _IN_HEADINGS.items() if key in heading.lower()), zone)
     return spec.model_copy(update={"timezone": zone}) if zone else spec
 

@@ -56,25 +56,38 @@ def lines(header, pattern, *columns):
         *(("price", own, 0.01) for own in ("Rate (p/kWh)", "ct/kWh", "Pris [øre/kWh]")),
         *(("price", own, 1) for own in ("Price", "Price (EUR)", "Energy price ($/kWh)", "VA")),
         *(("multiplier", own, 1e-3) for own in ("GHI (W/m²)", "poa_w_m2", "G [W m-2]", "W/kWp")),
-        *(("multiplier", own, 1) for own in ("Sun (kW/m2)", "site_w", "kWh/m^2")),
+        *(("multiplier", own, 1) for own in ("Sun (kW/m2)", "site_w", "kWh/m^2", "PV (W/Wp)")),
         ("multiplier", "Radiation (J/cm2)", 1e4 / 3.6e6),
         ("multiplier", "Radiation (MJ/m2)", 1 / 3.6),
         *(("kw", own, 1e3) for own in ("Total Load [MW] - North", "Load MW actual")),
         ("kw", "Demand (GW)", 1e6),
+        *(("price", own, 0.01) for own in ("c€/kWh", "USc/kWh", "price_p_kwh", "Unit rate (p)")),
+        *(("price", own, 1) for own in ("tariff_kwh", "NOK/kWh inkl. 10 øre", "Tariff (C)")),
+        *(("kw", own, 1) for own in ("Output (kW) of 2 MW plant", "2 MW plant", "House (A)")),
+        *(("kw", own, 1) for own in ("CAD lab kW", "Euro Park (kW)", "Load (kWh/h)")),
+        *(("kwh", own, 1) for own in ("Load (kWh/h)", "Euro Park (kWh)", "Day rate (kWh)")),
+        ("kw", "Output (MWac)", 1e3),
+        *(("price", own, 1e-3) for own in ("LBMP ($/MWHr)", "EUR/MWh incl. 2 ct/kWh")),
+        ("multiplier", "Sun (watts per square meter)", 1e-3),
+        ("head_kw", "limit_w", 1e-3),
         ("kwh", "Usage/Wh", 1e-3),
         ("head_kw", "Cap (MW)", 1e3),
         ("head_kvar", "Cap [var]", 1e-3),
     ],
 )
 def test_a_headings_unit_is_obeyed(read, wanted, heading, factor):
-    assert read(hourly(heading), wanted) == approx(np.arange(1, 5) * factor)
-    assert read(hourly(heading), wanted, scale=-2) == approx(np.arange(1, 5) * factor * -2)
+    values = np.arange(1, 5) / 4
+    assert read(hourly(heading, values), wanted) == approx(values * factor)
+    assert read(hourly(heading, values), wanted, scale=-2) == approx(values * factor * -2)
 
 
 @pytest.mark.parametrize(
     ("wanted", "heading", "unit"),
     [
-        *(("price", own, "EUR/MWh") for own in ("Volume (MWh)", "Reserve (EUR/MW)", "Share (%)")),
+        *(
+            ("price", own, "EUR/MWh")
+            for own in ("Volume (MWh)", "Reserve (EUR/MW)", "$/MMBtu", "Share (%)")
+        ),
         *(("multiplier", own, "W/m2") for own in ("Air (C)", "Price (EUR/MWh)", "Wind (m/s)")),
         *(("kw", own, "W") for own in ("Use (Wh/km)", "Gas (therms)")),
         *(("head_kw", own, "W") for own in ("Cap (kWh)", "Cap (kvar)")),
@@ -83,8 +96,7 @@ def test_a_headings_unit_is_obeyed(read, wanted, heading, factor):
 def test_a_unit_that_does_not_fit_is_refused_and_a_key_overrules_it(read, wanted, heading, unit):
     with pytest.raises(InputError, match=rf"{re.escape(heading)}\" is in .* column_unit"):
         read(hourly(heading), wanted)
-    keys = {"column": heading, "column_unit": unit}
-    assert read(hourly(heading), wanted, **keys) == approx(np.arange(1, 5) / 1e3)
+    assert read(hourly(heading), wanted, column_unit=unit) == approx(np.arange(1, 5) / 1e3)
 
 
 @pytest.mark.parametrize(
@@ -103,10 +115,18 @@ def test_the_first_advice_gives_the_right_answer(read, text, wanted, expected):
 
 
 def test_the_one_column_whose_unit_fits_is_read(read):
-    text = hourly("Volume (MWh),Bids,Price (EUR/MWh)", ["9,9,100"] * 4)
+    text = hourly("Volume (MWh),Air (C),Price (EUR/MWh)", ["9,9,100"] * 4)
     assert read(text, "price") == approx([0.1] * 4)
-    with pytest.raises(InputError, match="could each hold the values; set column"):
-        read(text.replace("Bids", "Other (EUR/MWh)"), "price")
+    for other in ("Other (EUR/MWh)", "Import price"):
+        with pytest.raises(InputError, match="could each hold the values; set column"):
+            read(text.replace("Air (C)", other), "price")
+
+
+def test_an_irradiances_mark_for_no_reading_is_a_gap(read):
+    text = hourly("GHI (W/m2)", [-2, 500, -999, 9999])
+    with pytest.raises(InputError, match=r"row 4, .* a number is missing"):
+        read(text, "multiplier")
+    assert read(text, "multiplier", gaps="hold") == [0, 0.5, 0.5, 0.5]
 
 
 MWH, PRICES = [100, 200, -50, 150], [0.1, 0.2, -0.05, 0.15]
@@ -209,6 +229,32 @@ PUBLISHED = {
         lines("time_min,Price", "{},{}", [*range(0, 720, 60), *range(720, 960, 15)],
               [1] * 12 + [2, 4] * 8),
         "price", {"hours": 16}, [1] * 12 + [3] * 4,
+    ),
+    **{
+        f"a day's {hour}": (
+            lines(f"Date,{hour},price", "2024-06-01,{0},{0}", range(1, 25)),
+            "price", JUNE, [1, 2, 3, 4]
+        )
+        for hour in ("Hour Ending", "Hour")
+    },
+    "a column of units, and rows in no order": (
+        lines("time,price,unit", "2024-06-01T0{}:00Z,{},EUR/MWh",
+              [2, 0, 3, 1], [-50, 100, 150, 200]),
+        "price", {}, PRICES,
+    ),
+    "a zone at a heading's end": (
+        lines("HourUTC,price", "2024-05-31 2{0}:00,{0}", range(4)),
+        "price", JUNE | {"timezone": "Europe/Copenhagen", "hours": 2}, [2, 3],
+    ),
+    "a table above the table": (
+        lines("Point;Date de debut\n1234;01/06/2024\nHorodate;Valeur",
+              "2024-06-01T0{0}:00Z;{0}", range(4)),
+        "kw", {}, [0, 1, 2, 3],
+    ),
+    "a remark with quotes": ('# {"a": 1, "b": "c"}\n' + hourly("output"), "kw", {}, [1, 2, 3, 4]),
+    "an object of lists": (
+        json.dumps({"hourly": {"time_h": [0, 1, 2, 3], "sun": SUN}}),
+        "multiplier", {"column_unit": "W/m2"}, SUNS,
     ),
     "a calendar in other words": (
         lines("Jahr;Monat;Tag;Stunde;Last", "2024;6;1;{};{}", range(4), range(4)),
@@ -343,7 +389,7 @@ def test_every_role_and_unit_of_sessions_has_a_key(read):
     keys |= {"bad_rows": "skip", "column_units": {"kwh": "Wh"}, "scale": 2}
     assert read(text, "sessions", kw=7, **keys) == [(18 * H, 31 * H, 18, 7)]
     keys["columns"]["kw"] = "Rate (A)"
-    with pytest.raises(InputError, match=r'"Rate \(A\)" is in a, but is taken for the kw'):
+    with pytest.raises(InputError, match=r'"Rate \(A\)" is in A, but is taken for the kw'):
         read(text, "sessions", **keys)
 
 
