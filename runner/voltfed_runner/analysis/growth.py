@@ -1,5 +1,8 @@
 """Grows a new unit at a bus until the first limit breaks."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -18,8 +21,20 @@ SHORTEST_STEP_PU = 1e-3
 """If a step this short leads to no power flow, there is none beyond."""
 SETTLED, SETTLED_PU = 1e-3, 2e-5
 """Of the last step in kW, as a share, and in the voltages. Each step gains a digit or more."""
-MOST_STEPS, SWING_STEPS = 80, 6
+MOST_STEPS, MOST_STEPS_BACK = 80, 6
 NO_POWER_FLOW = "no power flow beyond"
+
+
+_Side = tuple[int, bool]
+"""A limit's row, and whether it is the upper one."""
+
+
+class _Flow(NamedTuple):
+    """The voltages with a unit of that size, and their change per kW."""
+
+    v_pu: Complexes
+    by_kw: Complexes
+    size_kw: float
 
 
 class _Unit:
@@ -32,15 +47,23 @@ class _Unit:
         self._into = into[:-1]
         self.nodes = np.setdiff1d(np.append(first, second), [GROUND])
         self._across = self._into[self.nodes].T
-        self.linearise(response.jacobian)
+        self._linearise(response.jacobian)
 
-    def linearise(self, jacobian: Jacobian) -> None:
+    def _linearise(self, jacobian: Jacobian) -> None:
         """Find the voltages' answer to a real current in each leg, and to an imaginary one."""
         by_amps = jacobian.answer(np.hstack([self._into, 1j * self._into]))
         self._jacobian, self._legs_by_amps = jacobian, self._across @ by_amps[self.nodes]
         self._by_amps = np.ascontiguousarray(by_amps.T).view(float)  # Real products are quicker.
 
-    def newton_step(self, v_pu: Complexes, size_kw: float) -> tuple[Complexes, Complexes]:
+    def corrected(self, v_pu: Complexes, size_kw: float) -> tuple[_Flow, float]:
+        """After one step towards the power flow at this size; and that step's length in pu."""
+        correction, by_kw = self._newton_step(v_pu, size_kw)
+        if abs(correction).max() > STALE_PU:
+            self._linearise(self._response.linearised_at(v_pu))
+            correction, by_kw = self._newton_step(v_pu, size_kw)
+        return _Flow(v_pu + correction, by_kw, size_kw), abs(correction).max()
+
+    def _newton_step(self, v_pu: Complexes, size_kw: float) -> tuple[Complexes, Complexes]:
         """The correction towards the power flow at this size, and the voltages' change per kW."""
         volts, kva = self._across @ v_pu[self.nodes], size_kw * self._leg_kva_per_kw
         network = np.zeros_like(v_pu)  # its correction, were the unit's currents to stay
@@ -91,38 +114,54 @@ class Growth:
         """In kW, and its limit. The unit has a leg between each `first` and `second` node."""
         unit = _Unit(self._response, first, second, kva_per_kw)
         v_pu, size_kw, longest_pu = self._response.v_pu, 0.0, LONGEST_STEP_PU
-        solved: list[tuple[Complexes, Complexes, float]] = []
-        """The voltages, their change per kW and the size, of each power flow on the way."""
+        solved: list[_Flow] = []
         for _ in range(MOST_STEPS):
-            correction, by_kw = unit.newton_step(v_pu, size_kw)
-            if abs(correction).max() > STALE_PU:
-                unit.linearise(self._response.linearised_at(v_pu))
-                correction, by_kw = unit.newton_step(v_pu, size_kw)
-            v_pu, error_pu = v_pu + correction, abs(correction).max()
-            has_turned = solved and np.vdot(solved[-1][1], by_kw).real < 0  # past the curve's nose
+            flow, error_pu = unit.corrected(v_pu, size_kw)
+            has_turned = solved and np.vdot(solved[-1].by_kw, flow.by_kw).real < 0  # at the nose
             if has_turned or not error_pu < LONGEST_STEP_PU:
-                (v_pu, by_kw, size_kw), longest_pu = solved[-1], longest_pu / 2
+                flow, longest_pu = solved[-1], longest_pu / 2
                 if longest_pu < SHORTEST_STEP_PU:
-                    return size_kw, NO_POWER_FLOW
+                    return flow.size_kw, NO_POWER_FLOW
             elif error_pu > STALE_PU:
+                v_pu = flow.v_pu
                 continue
-            solved = [*solved[-SWING_STEPS:], (v_pu, by_kw, size_kw)]
-            room_kw, row, is_upper = self._room_kw(v_pu, by_kw)
-            longest_kw = longest_pu / abs(by_kw[unit.nodes]).max()
-            step_kw = float(np.clip(room_kw, -min(longest_kw, size_kw), longest_kw))
-            v_pu, size_kw = v_pu + step_kw * by_kw, size_kw + step_kw
+            solved.append(flow)
+            room_kw, limit, _ = self._room_kw(flow)
+            longest_kw = longest_pu / abs(flow.by_kw[unit.nodes]).max()
+            step_kw = float(np.clip(room_kw, -min(longest_kw, flow.size_kw), longest_kw))
+            v_pu, size_kw = flow.v_pu + step_kw * flow.by_kw, flow.size_kw + step_kw
             if abs(room_kw) <= SETTLED * size_kw and error_pu < SETTLED_PU:
-                return size_kw, self._name(row, is_upper)
-        # A load's model can jump at a limit, and the steps then go back and forth across that.
-        least_kw = min(size_kw for *_, size_kw in solved)
-        return least_kw, self._name(row, is_upper) if room_kw < longest_kw else NO_POWER_FLOW
+                return size_kw, self._name(*limit)
+            if sum(a.size_kw > b.size_kw for a, b in pairwise(solved)) >= MOST_STEPS_BACK:
+                break
+        return self._bisected(unit, solved)
+
+    def _bisected(self, unit: _Unit, solved: list[_Flow]) -> tuple[float, str]:
+        """For steps that go back and forth: where a load's model jumps at a limit, or where a
+        voltage is flat at first, as beside a source with no resistance."""
+        low_kw, high_kw, name = 0.0, max(flow.size_kw for flow in solved), NO_POWER_FLOW
+        while high_kw - low_kw > SETTLED * max(high_kw, 1e-3):
+            size_kw = (low_kw + high_kw) / 2
+            flow = solved[int(np.argmin([abs(own.size_kw - size_kw) for own in solved]))]
+            for _ in range(MOST_STEPS_BACK):
+                v_pu = flow.v_pu + (size_kw - flow.size_kw) * flow.by_kw
+                flow, error_pu = unit.corrected(v_pu, size_kw)
+                if error_pu < SETTLED_PU:
+                    break
+            solved.append(flow)
+            if broken := self._room_kw(flow)[2]:
+                high_kw, name = size_kw, self._name(*broken)
+            else:
+                low_kw = size_kw
+        return low_kw, name
 
     def _name(self, row: int, is_upper: bool) -> str:
         name = limit_name(self._bounds, row, is_upper)
         return f"{name} (broken already)" if self.broken[int(is_upper), row] else name
 
-    def _room_kw(self, v_pu: Complexes, by_kw: Complexes) -> tuple[float, int, bool]:
-        """To the nearest limit along the tangents, that limit's row, and whether it is an upper."""
+    def _room_kw(self, flow: _Flow) -> tuple[float, _Side, _Side | None]:
+        """To the nearest limit along the tangents, that limit, and one that is broken if any is."""
+        v_pu, by_kw, _ = flow
         phasors, by_phasor = self._phasors @ v_pu, self._phasors @ by_kw
         value = abs(phasors)
         slope = (phasors.conj() * by_phasor).real / (value + 1e-300)
@@ -132,8 +171,10 @@ class Growth:
             value, slope = np.append(value, own.value), np.append(slope, _slope(own, by_kw))
         room = np.where(slope > 0, self._high, self._low) - value
         room_kw = np.divide(room, slope, np.full(len(room), np.inf), where=slope != 0)
-        row = int(room_kw.argmin())
-        return float(room_kw[row]), row, bool(slope[row] > 0)
+        row, excess = int(room_kw.argmin()), np.maximum(self._low - value, value - self._high)
+        worst = int(excess.argmax())
+        broken = (worst, bool(value[worst] > self._high[worst])) if excess[worst] > 0 else None
+        return float(room_kw[row]), (row, bool(slope[row] > 0)), broken
 
 
 def _chords(size: Floats, slope: Floats, speed: Floats, limit: Floats) -> Floats:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltfed.errors import RunError
-from voltfed.parties.records import StepRecord
+from voltfed.parties.records import RoundRecord, StepRecord
 from voltfed.plant.plant import Plant
 from voltfed.problem import Cost, OperatingPoint, Term
 from voltfed.problem.decisions.powers import ranges
-from voltfed_runner.assembly.one_step import run_step
+from voltfed_runner.assembly.one_step import LastRecords, run_step
 from voltfed_runner.assembly.twins import Twins
 from voltfed_runner.explain.trials import meets_limits
 
@@ -22,6 +22,7 @@ CLOSE = 2e-3
 """The polygon is refined until the region can reach no further beyond it than this share of its
 width."""
 MOST_REQUESTS = 6
+NEARLY_PU = 1e-3
 OVER_COSTS = 300.0
 """The price on the import, over that of the dearest kW of any device. So the devices' own costs
 only choose among the ways to reach a point."""
@@ -55,6 +56,22 @@ class Point(NamedTuple):
         return complex(self.head_kw, self.head_kvar)
 
 
+class _Rounds(LastRecords):
+    """Keeps the import of the round that was nearest its voltage limits, and then furthest at
+    `angle`. Where that means the most losses the problem is concave, and the rounds may circle."""
+
+    def __init__(self, plant: Plant, angle: float) -> None:
+        self._plant, self._turn = plant, cmath.rect(1, -angle)
+        self.best = (math.inf, 0.0, 0j)
+
+    def round(self, record: RoundRecord) -> None:
+        super().round(record)
+        (low, high), kva = self._plant.limits, self._plant.circuit.head_kva()
+        outside_pu = np.fmax.reduce(np.fmax(low - record.v_pu, record.v_pu - high))
+        own = (max(outside_pu, NEARLY_PU), -(kva * self._turn).real, kva)
+        self.best = own if own[:2] < self.best[:2] else self.best
+
+
 def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
     """For an angle, the feeder's furthest point that way, which has yet to be `delivered`."""
     state, orders = plant.fleet.state, plant.orders
@@ -68,11 +85,12 @@ def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
         direction = {"kind": f"{__name__}:Direction", "options": {"angle": angle, "price": price}}
         try:
             twin = twins.of(plant, {**ONE_STEP, "cost.own": [*own, direction]})
-            record = run_step(twin, plant.step)
+            record = run_step(twin, plant.step, rounds := _Rounds(twin.plant, angle))
         except RunError:
             return None
         cost = record.cost - record.costs["direction"]
-        return Point(record.head_kw, record.head_kvar, cost, math.degrees(angle))
+        kva = complex(record.head_kw, record.head_kvar) if meets_limits(record) else rounds.best[-1]
+        return Point(kva.real, kva.imag, cost, math.degrees(angle))
 
     return furthest
 

@@ -99,6 +99,16 @@ def test_a_unit_that_turns_the_voltages_far_or_collapses_them(tmp_path, conn, lo
         assert 0.99 < kw / search.capacity_kw(bus, 1e-3) < 1 + beyond
 
 
+def test_a_voltage_that_is_flat_at_first_and_then_falls():
+    """Beside a source with no resistance, under limits that are broken already both ways."""
+    stiff = ["vsource.source.z1=[0 0.5]", "vsource.source.z0=[0 0.5]"]
+    scenario = {"feeder": {"name": "ieee13", "controls": "off", "commands": stiff}}
+    scenario["limits"] = {"v_min": 0.97, "v_max": 0.99}
+    search = PlainHosting(case_of(scenario | {"devices": []}))
+    found = hosting(scenario, buses="sourcebus").kw[0]
+    assert found == approx(search.capacity_kw("sourcebus", 1e-3), rel=0.02)
+
+
 def test_with_control_only_the_new_unit_becomes_a_device_even_with_no_ground(tmp_path):
     (master := tmp_path / "heavy.dss").write_text(HEAVY.format(conn="delta"))
     there = {"master": str(master), "load_scale": 0.2}
