@@ -68,7 +68,7 @@ import helics, voltfed_runner
 info = helics.helicsCreateFederateInfo()
 info.core_type, info.core_init = "inproc", "--autobroker"
 helics.helicsCreateValueFederate("mine", info).disconnect()
-settings = {"control.method": "none"}
+settings = {"control.method": "none", "output.report": False}
 print(voltfed_runner.run("ieee13", overrides=settings, in_process=False).rounds)
 """
 

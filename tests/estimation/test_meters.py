@@ -70,7 +70,7 @@ def test_exact_meters_at_a_few_nodes_give_the_optimum(feeder):
 )
 def test_a_bad_meter_is_named_in_real_time_and_by_the_papers_method(changes):
     fault = {"meters.noise_pu": 1e-3, "meters.faults": [{"match": "611", "gain": 1.03}]}
-    found = Run("ieee13", fault | changes)
+    found = Run("ieee13", fault | changes | {"regions": {"count": 1}})
     assert list(found.named) == ["611.3"]
     assert found.violation_pu < 3e-3
 

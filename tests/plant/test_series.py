@@ -42,6 +42,7 @@ def oedisi(duration, controls, **control):
     return {
         "feeder": {**feeder, "controls": controls},
         "devices": [{"match": "pvsystem.*"}],
+        "regions": {"count": 1},
         "control": control,
         "time": {"duration": duration, "step": "15min"},
     }
@@ -202,6 +203,7 @@ def test_a_resumed_run_repeats_an_unbroken_one(method):
         "control__method": method,
         "control__period": "5min",
         "output__checkpoint_steps": 13,
+        "regions": {"count": 2},
         "events": [{"at": "3h", "action": "scale", "match": "load.s48", "value": 2}],
     }
     whole = simulate("ieee123-day", **options)

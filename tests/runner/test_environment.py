@@ -20,6 +20,7 @@ DAY = {"time.step": "4h", "meters.noise_pu": 1e-3}
     ids=str,
 )
 def test_gymnasiums_own_check(scenario, overrides):
+    overrides = overrides | {"regions.count": 0}
     check_env(gymnasium.make(NAME, scenario=scenario, overrides=overrides).unwrapped)
 
 

@@ -85,8 +85,9 @@ def test_a_model_that_cannot_be_put_back_is_read_again(first):
 
 def test_an_engine_that_is_used_again_keeps_nothing(tmp_path):
     before = run("ieee13")
+    changes = {"feeder.commands": ["set earthmodel=carson loadmult=2"], "control.method": "none"}
     for _ in range(4):
-        run("street", overrides={"feeder.commands": ["set earthmodel=carson loadmult=2"]})
+        run("street", overrides=changes)
     assert_same(run("ieee13"), before)
 
 

@@ -12,6 +12,8 @@ _UNCOLLECTED = 2
 """How many engines may be lost in cycles of references before the collector is run for them."""
 
 _spent: list[Any] = []
+"""Given back, and not yet cleared: a finaliser, which may run in any thread, only lists them."""
+_cleared: list[Any] = []
 _owned: "weakref.WeakSet[Any]" = weakref.WeakSet()
 _in_use = 0
 
@@ -19,16 +21,16 @@ _in_use = 0
 def new_engine() -> Any:
     """An OpenDSSDirect context with no circuit."""
     global _in_use
-    if not _spent and len(_owned) >= _in_use + _UNCOLLECTED:
+    if not (_spent or _cleared) and len(_owned) >= _in_use + _UNCOLLECTED:
         gc.collect()
         _in_use = len(_owned)
-    if not _spent:
-        return opendssdirect.NewContext()
-    for dss in _spent:
+    while _spent:
+        dss = _spent.pop()
         if dss.Basic.NumCircuits():
             dss.Text.Command(_LASTING)
         dss.Basic.ClearAll()
-    return _spent.pop()
+        _cleared.append(dss)
+    return _cleared.pop() if _cleared else opendssdirect.NewContext()
 
 
 def give_back(dss: Any) -> None:

@@ -80,11 +80,13 @@ def furthest_of(twins: Twins, plant: Plant) -> Callable[[float], Point | None]:
         marginal.max(initial=0) + abs(orders.energy_price) + orders.loss_price or 1
     )
     own = [part.model_dump(mode="json") for part in twins.scenario.cost.own]
+    needs_regions = any(table.in_regions_only for table in twins.scenario.devices)
+    alone = {} if needs_regions else {"regions": {"count": 0}}  # The same optimum, sooner.
 
     def furthest(angle: float) -> Point | None:
         direction = {"kind": f"{__name__}:Direction", "options": {"angle": angle, "price": price}}
         try:
-            twin = twins.of(plant, {**ONE_STEP, "cost.own": [*own, direction]})
+            twin = twins.of(plant, {**ONE_STEP, **alone, "cost.own": [*own, direction]})
             record = run_step(twin, plant.step, rounds := _Rounds(twin.plant, angle))
         except RunError:
             return None

@@ -14,6 +14,7 @@ from voltfed.errors import InputError
 from voltfed_runner import load_results, run
 
 QUIET = {"output.report": False, "output.explain": False}
+PRIMAL_DUAL = {"control.method": "primal-dual", "control.max_rounds": 50}
 UNITS = {
     "feeder.pv": [{"at_loads": "load.6*", "load_ratio": 0.5}],
     "feeder.storage": [{"bus": "675", "kw": 200, "kwh": 400, "idling": 0.01}],
@@ -61,10 +62,7 @@ def snapshot_gap_pu(source, tmp_path, overrides):
         ("ieee13", {"feeder.commands": ["set cktmodel=positive", "open line.671692 1"]}),
         ("ieee37", {"preset": "operator"}),
         ("ieee123", {}),
-        (
-            "ieee123",
-            {"feeder.load_scale": 1.6, "feeder.split_loads": True, "control.method": "primal-dual"},
-        ),
+        ("ieee123", {"feeder.load_scale": 1.6, "feeder.split_loads": True} | PRIMAL_DUAL),
         ("street", {"preset": "operator"}),
         ("street", {"control.method": "volt-var-watt"}),
     ],

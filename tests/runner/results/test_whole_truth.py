@@ -39,7 +39,7 @@ def switching(*pairs):
 def test_an_outage_is_in_the_verdict_and_dead_in_every_file(tmp_path, method):
     results = lane(
         tmp_path, time=HOURS, events=switching(("2h", "open")), control__method=method,
-        limits__v_min=0.995, feeder__load_scale=2,
+        limits__v_min=0.995, feeder__load_scale=2, control__max_rounds=50,
     )  # fmt: skip
     summary, out = results.summary, results.folder
     assert pd.read_csv(out / "steps.csv")["unserved_kw"].tolist() == approx([0, 0, 960, 240])
@@ -133,7 +133,7 @@ def test_a_block_is_told_only_if_the_regulator_would_have_moved(tmp_path, compen
 
 def test_actions_are_in_an_operators_words_and_order():
     scenario = {"feeder": {"name": "ieee123", "load_scale": 1.7}, "preset": "operator"}
-    overrides = {"feeder.commands": ["capacitor.c83.states=[0]"]}
+    overrides = {"feeder.commands": ["capacitor.c83.states=[0]"], "regions.count": 0}
     results = run(scenario, overrides=overrides)
     actions = results.actions_frame().set_index("element")
     assert actions["action"].iloc[0] == "close capacitor c83"
@@ -168,7 +168,8 @@ def test_a_series_lists_every_move_once():
 
 def test_an_empty_list_means_no_devices_and_survives_storing():
     for tables, count in (({"devices": []}, 0), ({}, 15)):
-        results = run({"feeder": {"name": "ieee13", "controls": "optimal"}, **tables})
+        scenario = {"feeder": {"name": "ieee13", "controls": "optimal"}, **tables}
+        results = run(scenario, overrides={"regions.count": 0, "output.explain": False})
         assert len(results.devices) == len(run(results.scenario).devices) == count
 
 

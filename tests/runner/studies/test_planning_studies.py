@@ -201,7 +201,7 @@ def test_the_region_reaches_as_far_as_ipopts_and_its_points_are_delivered():
 
     scenario = STREET | {
         "feeder": STREET["feeder"] | {"constant_power": True},
-        "regions": {"count": 1},
+        "regions": {"count": 0},
     }
     table, case = flexibility(scenario), case_of(scenario)
     kva = (table.head_kw + 1j * table.head_kvar).to_numpy()
