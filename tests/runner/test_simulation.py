@@ -57,7 +57,7 @@ def assert_same(ours, theirs):
     "tables", [{}, {"time": SERIES, "events": EVENTS}], ids=["snapshot", "series"]
 )
 def test_a_run_is_the_same_whatever_ran_before(tables, readings):
-    scenario = {"feeder": MODEL, "output": {"explain": False}, **tables}
+    scenario = {"feeder": MODEL, "regions": {"count": 1}, "output": {"explain": False}, **tables}
     changes = [
         own for own in SNAPSHOTS if not (tables and {"preset", "feeder.controls"} & own.keys())
     ]

@@ -96,9 +96,14 @@ def test_a_plan_through_an_outage_does_not_depend_on_the_regions():
     )
 
 
+@pytest.fixture(scope="module")
+def ideal():
+    return planned()
+
+
 @pytest.mark.parametrize("fault", [{"loss": 0.25}, {"jitter": "2s"}, {"delay": "1s"}])
-def test_a_plan_over_imperfect_links_saves_as_much(fault):
-    ideal, log = planned(), planned(links={"seed": 3, "faults": [fault]})
+def test_a_plan_over_imperfect_links_saves_as_much(fault, ideal):
+    log = planned(links={"seed": 3, "faults": [fault]})
     assert [step.status for step in log.steps] == ["converged"] * 4
     assert sum(s.cost for s in log.steps) == approx(sum(s.cost for s in ideal.steps), rel=1e-3)
 

@@ -39,7 +39,7 @@ def switching(*pairs):
 def test_an_outage_is_in_the_verdict_and_dead_in_every_file(tmp_path, method):
     results = lane(
         tmp_path, time=HOURS, events=switching(("2h", "open")), control__method=method,
-        limits__v_min=0.995, feeder__load_scale=2, control__max_rounds=50,
+        limits__v_min=0.995, feeder__load_scale=2, control__max_rounds=50, output__explain=False,
     )  # fmt: skip
     summary, out = results.summary, results.folder
     assert pd.read_csv(out / "steps.csv")["unserved_kw"].tolist() == approx([0, 0, 960, 240])

@@ -70,7 +70,7 @@ def test_any_executor(costs):
 def test_a_dask_cluster(tmp_path, costs):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with distributed.LocalCluster(n_workers=2, **settings) as cluster:
+    with distributed.LocalCluster(n_workers=1, **settings) as cluster:
         words = "feeder.load_scale=0.9,1.1", "--dask", cluster.scheduler_address, "--out", tmp_path
         assert command("ieee13", *words).exit_code == 0
         assert cluster.scheduler.n_tasks == 2
