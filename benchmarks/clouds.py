@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.table import markdown
 from voltfed.arrays import Floats
 from voltfed_runner import run
+from voltfed_runner.scenario.loading import ScenarioSource
 
 DELAYS = ("0s", "50ms", "200ms", "1s", "3s")
 METHODS = {"newton": "The default", "primal-dual": "Algorithm 1"}
@@ -20,7 +21,7 @@ FIRST_STEP = 30
 V_MAX_PU = 1.05
 
 
-def track(scenario: str, method: str, delay: str) -> tuple[Floats, float]:
+def track(scenario: ScenarioSource, method: str, delay: str) -> tuple[Floats, float]:
     """The highest voltage in each load step, and the mean cost."""
     faults = [] if delay == "0s" else [{"delay": delay}]
     overrides = {"control.method": method, "links.faults": faults, "output.explain": False}

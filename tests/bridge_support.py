@@ -224,4 +224,5 @@ class Testbed:
 
 
 if __name__ == "__main__":
+    sys.modules["pandas"] = None  # OpenDSSDirect.py starts sooner without it.
     Testbed(json.loads(Path(sys.argv[1]).read_text())).play(*sys.argv[2:])

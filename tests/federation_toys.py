@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 
+from voltfed.collection import collect_seldom
 from voltfed.errors import MessageError
 from voltfed.protocol.party import Impairment, Topic
 from voltfed.protocol.timing import Timing
@@ -164,4 +165,5 @@ def main(name, options):
 
 
 if __name__ == "__main__":
+    collect_seldom()
     sys.exit(main(sys.argv[1], json.loads(sys.argv[2])))

@@ -34,6 +34,7 @@ def set_loads(names, p_kw, q_kvar):
     return [f"edit {n} kw={-p} kvar={-q}" for n, p, q in zip(names, p_kw, q_kvar, strict=True)]
 
 
+@pytest.mark.slow
 def test_two_controlled_feeders_and_pandapower_settle_on_one_solution(tmp_path):
     pandapower = pytest.importorskip("pandapower", reason="it needs the examples extra")
     feeders = [federated("transmission/north.toml", tmp_path), load_results(tmp_path / "south")]
@@ -184,6 +185,7 @@ def test_both_methods_reach_the_optimum_of_a_new_set_and_of_a_new_cost(kind):
         assert_optimal(api.run(line, overrides=overrides), cost, setpoints)
 
 
+@pytest.mark.slow
 def test_a_folder_with_new_kinds_reaches_the_optimum_after_it_has_moved(tmp_path):
     shutil.copytree(EXAMPLES / "device_kind", tmp_path / "source")
     scenario = tmp_path / "source/scenario.toml"

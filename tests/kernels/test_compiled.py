@@ -45,6 +45,7 @@ def test_code_that_was_not_optimised_never_serves_an_ordinary_run(load, monkeypa
     assert [load(), load()] == [False, True]
 
 
+@pytest.mark.slow
 def test_a_run_works_with_numba_s_compiler_turned_off(tmp_path):
     script = "from voltfed_runner import run; print(run('ieee13').status)"
     env = os.environ | {"NUMBA_DISABLE_JIT": "1", "VOLTFED_CACHE": str(tmp_path)}

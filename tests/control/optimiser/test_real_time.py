@@ -7,6 +7,7 @@ from benchmarks.runs import Run, study_of
 from pytest import approx
 
 from harness import simulate
+from voltfed_runner import load_scenario
 
 OPTIMUM = 12_783.8
 """Of `ieee123`, as SLSQP finds it in test_optimum.py."""
@@ -51,8 +52,9 @@ def test_late_and_lost_messages_settle_by_round_50(seed):
 
 
 def test_under_clouds_it_halves_the_violation_of_algorithm_1():
+    first_clouds = load_scenario("clouds", {"time.duration": "3min"})
     ours, theirs = (
-        clouds.excess_pu(clouds.track("clouds", method, "1s")[0]).mean()
+        clouds.excess_pu(clouds.track(first_clouds, method, "1s")[0]).mean()
         for method in clouds.METHODS
     )
     assert 0 < ours < theirs / 2

@@ -31,6 +31,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_does_what_it_can_and_names_what_would_enable_the_rest(tmp_path, voltfed, monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     status, text = voltfed("--out", tmp_path, "--quick")

@@ -67,6 +67,7 @@ def test_any_executor(costs):
         assert list(sweep("ieee13", SCALES, executor=pool).cost) == approx(costs)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(tmp_path, costs):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
