@@ -25,8 +25,8 @@ def chromium():
 def report_page(browser, folder):
     """The page once it is drawn. It may raise no error, and ask for nothing but its own file."""
     page, faults = browser.new_page(viewport={"width": 1280, "height": 1500}), []
-    page.on("pageerror", faults.append)
-    page.on("dialog", faults.append)
+    for event in ("pageerror", "dialog"):
+        page.on(event, lambda fault: faults.append(fault))  # Older Playwrights take no builtin.
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("request", lambda r: r.url.endswith("report.html") or faults.append(r.url))
     page.goto((folder / "report.html").as_uri())
