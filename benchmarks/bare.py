@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -47,9 +48,14 @@ class BareLoop:
         return np.frombuffer(volts, complex)[1:].copy()
 
     def round_ms(self, path: Sequence[tuple[Floats, float]]) -> float:
-        """Wall time a round along a `Run.path`, after the warm-up."""
-        moments = []
+        """Wall time a round along a `Run.path`, after the warm-up. A power flow that OpenDSS gives
+        up on, after all its iterations, is not counted: it would flatter voltfed."""
+        seconds = []
         for setpoints, tolerance_pu in path:
-            self.round(setpoints, tolerance_pu)
-            moments.append(time.perf_counter())
-        return 1e3 * float(np.diff(moments[WARM_UP - 1 :]).mean())
+            start = time.perf_counter()
+            with suppress(RunError):
+                self.round(setpoints, tolerance_pu)
+                seconds.append(time.perf_counter() - start)
+        if len(seconds) < len(path) / 2:
+            raise RunError("most of the bare loop's power flows diverge")
+        return 1e3 * float(np.mean(seconds[WARM_UP:]))

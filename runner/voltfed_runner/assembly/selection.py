@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltfed.arrays import Bools, Ints
-from voltfed.names import matching, suggestion
+from voltfed.names import matcher, suggestion
 from voltfed.network.monitors import Monitors
 from voltfed.network.partition import check_roots, find_roots
 from voltfed.opendss.circuit import Circuit
@@ -151,8 +151,9 @@ def select_nodes(key: str, patterns: Sequence[str], circuit: Circuit, problems: 
     """(N,) the nodes that `patterns` match by their own name or their bus's."""
     feeder = circuit.feeder
     buses, nodes = np.zeros(len(feeder.buses), bool), np.zeros(len(feeder.nodes), bool)
+    find_buses, find_nodes = matcher(feeder.buses), matcher(feeder.nodes)
     for pattern in patterns:
-        by_bus, by_node = matching(pattern, feeder.buses), matching(pattern, feeder.nodes)
+        by_bus, by_node = find_buses(pattern), find_nodes(pattern)
         buses[by_bus], nodes[by_node] = True, True
         if not by_bus and not by_node:
             hint = suggestion(pattern, feeder.buses)
