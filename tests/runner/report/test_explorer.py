@@ -116,7 +116,8 @@ def test_the_wheel_zooms_and_the_slider_keeps_that(day):
     whole = page.evaluate(width)
     page.mouse.move(*place(page, 1))
     page.mouse.wheel(0, -300)
-    page.wait_for_function("() => document.getElementById('map').layout.xaxis.autorange === false")
+    # The page's policy forbids the eval that wait_for_function polls with.
+    expect(page.locator("#map")).to_have_js_property("layout.xaxis.autorange", False)
     zoomed = page.evaluate(width)
     page.fill("#slider", "2")
     assert page.evaluate(width) == zoomed < whole
