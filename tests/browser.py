@@ -33,4 +33,4 @@ def report_page(browser, folder):
     page.wait_for_selector("body[data-ready]")
     yield page
     page.close()
-    assert faults == []
+    assert not faults, faults
