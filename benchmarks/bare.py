@@ -19,7 +19,8 @@ class BareLoop:
     def __init__(self, study: Study, batch: bool) -> None:
         study.plant.actuate(study.plant.setpoints)
         study.plant.solve()
-        self._dss = dss = study.circuit.dss
+        self._circuit = study.circuit  # The engine goes to another study once its circuit is gone.
+        dss = study.circuit.dss
         place = {f"load.{name}": k for k, name in enumerate(dss.Loads.AllNames())}
         names = [study.circuit.names[k] for k in study.devices]
         if others := [name for name in names if name not in place]:
@@ -30,7 +31,7 @@ class BareLoop:
 
     def round(self, setpoints: Floats, tolerance_pu: float) -> Complexes:
         """The volts at `nodes`, with the devices at `setpoints` (D, 2)."""
-        dss = self._dss
+        dss = self._circuit.dss
         if self._batch is None:
             loads = dss.Loads
             for load, (p_kw, q_kvar) in zip(self._loads, (-setpoints).tolist(), strict=True):

@@ -1,5 +1,7 @@
 """The benchmarks' baselines do the same work as what they are compared with. Nothing is timed."""
 
+import gc
+
 import numpy as np
 import pytest
 from benchmarks import convergence, distopf
@@ -24,6 +26,8 @@ def run():
 @pytest.mark.parametrize("batch", [False, True])
 def test_the_bare_loop_reaches_the_voltages_of_the_run_it_replays(run, batch):
     loop, feeder = BareLoop(study_of(PAPER), batch), run.study.feeder
+    gc.collect()
+    study_of("ieee13")  # It would take the loop's engine, if that had no owner.
     order = [loop.nodes.index(node) for node in feeder.nodes]
     first, *_, last = (
         abs(loop.round(*point)[order] / feeder.base_v)[run.study.monitors.node]
