@@ -11,6 +11,7 @@ import numpy as np
 
 from voltfed.arrays import Checkpoint, Floats
 from voltfed.errors import RunError
+from voltfed.kernels.compiled import warm_up
 from voltfed.parties.records import RoundRecord, RunInfo, StepRecord
 from voltfed.parties.roles import controller_for
 from voltfed.protocol.party import Packet, Party
@@ -107,6 +108,7 @@ class Run:
 
 
 def converged(study: Study) -> Run:
+    warm_up()  # A process loads the kernels once, whatever the feeder's size.
     run = Run(study)
     if run.status != "converged":
         raise RunError(f"{study.feeder.name} ended as {run.status}, so it cannot be timed")
