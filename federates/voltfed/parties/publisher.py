@@ -1,8 +1,8 @@
 """What the grid publishes to the controllers: each area's view of a power flow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
@@ -28,11 +28,11 @@ from voltfed.protocol.topics import AreaTopics
 class _Lines:
     """What feeds each node of an area. It is worked out only if the topics are written down."""
 
-    publisher: "Publisher"
+    names: Callable[[], dict[int, str]]
     share: Share
 
     def __iter__(self) -> Iterator[str]:
-        return (self.publisher.feeding_names[node] for node in self.share.nodes.tolist())
+        return (self.names()[node] for node in self.share.nodes.tolist())
 
 
 class Publisher:
@@ -48,9 +48,10 @@ class Publisher:
         self.saved_step = 0
         """The load step of the last checkpoint."""
         self.shares = [share for _, share in areas]
-        self.topics = [AreaTopics(area, lines=_Lines(self, share)) for area, share in areas]
-        self._owner = {b.name: k for k, share in enumerate(self.shares) for b in share.branches}
         feeder = plant.circuit.feeder
+        names = cache(lambda: feeder.feeding_names(feeder.branches))
+        self.topics = [AreaTopics(area, lines=_Lines(names, share)) for area, share in areas]
+        self._owner = {b.name: k for k, share in enumerate(self.shares) for b in share.branches}
         self._feeding = self._base_feeding = feeding_admittance(feeder, feeder.branches)
         nowhere = np.zeros(0, np.int64)
         self._changes = [AdmittanceChange(0, nowhere, nowhere, np.zeros(0, complex))] * len(areas)
@@ -59,11 +60,6 @@ class Publisher:
         self.conditions_round = 0
         self.estimate: tuple[Floats, Complexes] | None = None
         """Where the plant's voltages are estimates: `Measurement.sigma_pu` and its `amps_error`."""
-
-    @cached_property
-    def feeding_names(self) -> dict[int, str]:
-        feeder = self._plant.circuit.feeder
-        return feeder.feeding_names(feeder.branches)
 
     def note_change(self, round: int, now_ns: int) -> Packet:
         """The conditions and admittance topics, now that the plant has changed."""

@@ -22,16 +22,16 @@ _AFTER_S = 1e-6
 """HELICS gives a message to the first wake that is strictly after its arrival."""
 
 
+def _chain(k: int, parents: Sequence[int]) -> list[str]:
+    return [f"rc{k}", *_chain(parents[k - 1], parents)] if k else ["cc"]
+
+
 class ControlLinks:
     """`parents` has the area above each region: 0 for the CC, and k for the k-th region."""
 
     def __init__(self, scenario: Scenario, parents: Sequence[int]) -> None:
         self._scenario, self._table = scenario, scenario.links
-
-        def chain(k: int) -> list[str]:
-            return [f"rc{k}", *chain(parents[k - 1])] if k else ["cc"]
-
-        self._chains = [chain(k) for k in range(len(parents) + 1)]
+        self._chains = [_chain(k, parents) for k in range(len(parents) + 1)]
         """For the CC and then each RC: itself, and each controller above it."""
         pairs = [(own[0], end) for own in self._chains for end in ("grid", *own[1:2])]
         self._names = [">".join(ends) for pair in pairs for ends in (pair, pair[::-1])]
