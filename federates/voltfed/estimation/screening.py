@@ -30,6 +30,7 @@ meters, since the model's own rests on traces of admittance."""
 MODEL_SHARE = 0.97
 """What the residual of a balance, or of a whole bus, counts for. Where one bad meter would explain
 the readings as well as that, it is the meter."""
+_LEAST_PRECISION, _LEAST_BUS_PRECISION = UNREAD_KVA**-2, UNREAD_PU**-2
 
 
 class Suspicion(NamedTuple):
@@ -101,13 +102,13 @@ class Screening:
 
     def weigh(self, precisions: Precisions, believed: Believed) -> None:
         """`precisions` are from a factorisation in which those rows were `believed`."""
-        self._precisions = np.maximum(precisions.rows, UNREAD_KVA**-2)
+        self._precisions = np.maximum(precisions.rows, _LEAST_PRECISION)
         own = self._precisions[slice(*self._edges)]
         variances = 1 / own
         variances[~believed.voltages] -= UNREAD_PU**2 - self._noise**2
         self._spread_pu = np.sqrt(np.maximum(variances, self._noise**2))
         together = self._by_bus(own[:, 0] + 2 * precisions.between)
-        self._bus_precisions = np.maximum(together, UNREAD_PU**-2)
+        self._bus_precisions = np.maximum(together, _LEAST_BUS_PRECISION)
         bus_spread_pu = self._bus_precisions**-0.5 * believed.voltages
         spread_pu = np.maximum(self._spread_pu[:, 0], bus_spread_pu)
         self.detectable_pu = np.maximum(BAD_DEVIATIONS * spread_pu, MATERIAL_PU)
@@ -117,8 +118,15 @@ class Screening:
         return np.bincount(self._bus, values).astype(float)[self._bus]
 
     def suspect(self, multipliers: Floats) -> Suspicion:
-        """`multipliers` (R, 2) are each row's gap times its precision."""
+        """`multipliers` (R, 2) are each row's gap times its precision.
+
+        A precision at its floor was lost in rounding. That row or bus cannot be checked, and a
+        division by the floor would blame it for nothing.
+        """
         believed = self.believed
+        force = abs(self._by_bus(multipliers[slice(*self._edges), 0]))
+        force = force * (self._bus_precisions > _LEAST_BUS_PRECISION)
+        multipliers = multipliers * (self._precisions > _LEAST_PRECISION)
         deviations = (abs(multipliers) / np.sqrt(self._precisions)).max(axis=1)
         of_balances, _, of_flows = np.split(deviations, self._edges)
         gaps_kva, gaps_pu, _ = np.split(abs(multipliers / self._precisions), self._edges)
@@ -127,7 +135,6 @@ class Screening:
         self._has_recovered = self._is_out & agrees.all(axis=1) & self._may_return
 
         alone = (gaps_pu / self._spread_pu * (gaps_pu > MATERIAL_PU)).max(axis=1)
-        force = abs(self._by_bus(multipliers[slice(*self._edges), 0]))
         is_material = force > MATERIAL_PU * self._bus_precisions
         together = force / np.sqrt(self._bus_precisions) * is_material
         # A meter whose voltage is wrong has its flow against it too.

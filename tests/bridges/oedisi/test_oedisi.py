@@ -86,6 +86,7 @@ def test_cost_is_that_of_slsqp_over_opendss():
     feeder, kva = ieee13(), np.array([1500.0, 300, 400])
     assert (abs(feeder.volts()) / feeder.base_v).max() > 1.06
     preferred = np.column_stack([kva, 0 * kva]).ravel() / 100
+    feeder.dss.Text.Command("set tolerance=1e-11")  # SLSQP takes differences of these solutions.
 
     def headroom(x):
         for name, rating, (p, q) in zip(UNITS, kva, 100 * x.reshape(-1, 2), strict=True):

@@ -153,6 +153,7 @@ def test_currents_and_powers_tell_what_voltages_cannot(tmp_path):
     assert results.branches_frame().loc["line.b7", "loading"] == approx(40 / 200, rel=0.01)
     assert results.steps_frame().head_kw.item() == approx(solves(tmp_path / "out")[-1][2], rel=0.02)
     assert results.v_pu == approx([true_pu[node] for node in results.nodes], abs=4e-3)
+    assert results.bad_meters_frame().empty
 
 
 def test_a_batterys_charge_is_the_grids(tmp_path):
