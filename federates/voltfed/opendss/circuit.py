@@ -95,7 +95,7 @@ class Circuit:
         self._offline: set[int] = set()
         self._is_plain = not self._governed and not self.solver.by_admittance
         self.texts: dict[object, str] = {}
-        """Kept for `solution_text`."""
+        """Kept for `plant.accounts`."""
 
     @cached_property
     def monitors(self) -> Monitors:

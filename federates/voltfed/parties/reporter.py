@@ -17,6 +17,7 @@ from voltfed.parties.assessment import Assessor
 from voltfed.parties.flows import Flows, Network
 from voltfed.parties.opinions import Opinions
 from voltfed.parties.records import Before, Departure, Observer, RoundRecord, RunInfo, StepRecord
+from voltfed.plant.accounts import held_loads, solution_of
 from voltfed.plant.meters import Meters
 from voltfed.plant.plant import Plant
 from voltfed.protocol.messages import Values
@@ -164,7 +165,7 @@ class Reporter:
     def step(self, step: int, verdict: Verdict, held_back: Sequence[str] = ()) -> None:
         """End the plant's load step, and report it."""
         plant, info = self._plant, self._info
-        solution = None if info.elements is None else plant.solution()
+        solution = None if info.elements is None else solution_of(plant)
         unserved_kw = plant.unserved_kw()
         plant.end_step()
         switchgear, head_kva = plant.circuit.switchgear, plant.circuit.head_kva()
@@ -206,7 +207,7 @@ class Reporter:
             departures=tuple(Departure(*row) for row in left),
             unserved_kw=unserved_kw,
             dead=dead,
-            held_loads=plant.held_loads(),
+            held_loads=held_loads(plant),
             held_back=tuple(held_back),
             before=self._before,
             solution=solution,

@@ -14,8 +14,6 @@ from voltfed.network.stepped import Stepped
 from voltfed.opendss import edits
 from voltfed.opendss.circuit import Circuit
 from voltfed.opendss.notices import some_of
-from voltfed.opendss.solution import Solution
-from voltfed.opendss.solution_text import circuit_text, settings_text
 from voltfed.opendss.stepping import Changer, find_changers, move, tabulate
 from voltfed.plant.demand import Demand
 from voltfed.plant.envelope import Envelope, tightened
@@ -29,8 +27,6 @@ from voltfed.units import NS_PER_S
 COLLAPSED = 0.3
 """Below this share of the highest voltage, OpenDSS converges only by making loads impedances."""
 _DAY_NS = 86_400 * NS_PER_S
-_SAME_LAW = 1e-4
-"""A load whose own model is this near its rated power is as good as constant power."""
 _SAME = 1e-11
 """The share by which a power that was read from the engine may differ through rounding alone."""
 
@@ -119,7 +115,7 @@ class Plant:
         """(D, 2) what the devices are asked for."""
         self._read_back = ReadBack(circuit, devices)
         self._reading = Reading(self.nominal, self.setpoints, self.setpoints, self.nominal)
-        self._solved = self._reading
+        self.solved = self._reading
         """That of the last power flow. `_reading` also follows what has been asked for since."""
         self.v_pu: Complexes = np.zeros(len(circuit.feeder.nodes), complex)
         self.fleet = envelope.fleet(self.setpoints, self.setpoints, self.setpoints)
@@ -329,7 +325,7 @@ class Plant:
         if solver.rough:
             what = "no exact power flow, as a load of model 3, 4, 6 or 7 jumps at Vminpu or Vmaxpu"
             self._notice([self.circuit.feeder.name], what)
-        self._reading = self._solved = reading = self._read_back.read(
+        self._reading = self.solved = reading = self._read_back.read(
             v_pu, self.nominal, self.setpoints, self.controlled, self.demand.online
         )
         if self._is_answer and reading.missed is not None:
@@ -382,9 +378,9 @@ class Plant:
     def if_supplied(self) -> Floats:
         """(E, 2) `injections` with the devices' own powers, and with what has tripped as it would
         be if it had supply."""
-        powers = np.where(self.supply.tripped[:, None], self._wanted, self._solved.injections)
+        powers = np.where(self.supply.tripped[:, None], self._wanted, self.solved.injections)
         if self.controlled:
-            powers[self.devices] = self._solved.delivered
+            powers[self.devices] = self.solved.delivered
         return powers
 
     def delivered(self) -> Floats:
@@ -401,27 +397,6 @@ class Plant:
     def unserved_kw(self) -> float:
         """What the loads that have no supply would draw."""
         return self.supply.unserved_kw(self._wanted, self.v_pu)
-
-    def held_loads(self) -> tuple[int, float]:
-        """How many of the loads that were made constant power would now draw something else by
-        their own models, and the kW that they draw more."""
-        held = self._elements.held[self.devices] & self.demand.online[self.devices]
-        if not held.any():
-            return 0, 0.0
-        own = self.circuit.feeder.injections.factors(self.v_pu)[self.devices[held]]
-        more = -self._solved.delivered[held] * (1 - own)
-        return int((abs(1 - own) > _SAME_LAW).any(axis=1).sum()), float(more[:, 0].sum())
-
-    def solution(self) -> Solution:
-        """The last power flow. Ask for it before its load step ends."""
-        powers = self._solved.injections.copy()
-        if self.controlled:
-            powers[self.devices] = self._solved.delivered
-        circuit, devices = self.circuit, self.devices[: None if self.controlled else 0]
-        if (key := (devices.tobytes(), self._elements.held.tobytes())) not in circuit.texts:
-            circuit.texts = dict(list(circuit.texts.items())[-1:])
-            circuit.texts[key] = circuit_text(circuit, [circuit.names[k] for k in devices])
-        return Solution(circuit.texts[key], settings_text(circuit), powers)
 
     def state(self) -> Checkpoint:
         return {
