@@ -24,6 +24,8 @@ from federation_support import (
     wait_for_round,
 )
 from voltfed.errors import RunError
+from voltfed.phases import Phase
+from voltfed.process.status import SUPERVISOR, read_status
 from voltfed_runner import api
 from voltfed_runner.federation.ports import free_block
 from voltfed_runner.results.folder import read_summary
@@ -107,17 +109,25 @@ def test_a_killed_process_is_named_within_ten_seconds(out, victim, case, rounds_
 
 
 @posix_only
-def test_stock_helics_run_fails_when_a_federate_is_killed(out):
+@pytest.mark.parametrize(
+    ("victims", "words"), [(["cc"], "cc was killed"), (["cc", "rc1"], "cc, rc1 were killed")]
+)
+def test_stock_helics_run_fails_when_a_federate_is_killed(out, victims, words):
+    """Once a second `helics run` kills others too, so it is held until the monitor has looked."""
     api.build("ieee13", out, overrides=ENDLESS | NO_REPORT)
     with started(helics_run(out)) as run:
         wait_for_round(out, 3)
-        os.kill(pid_of(out, "cc"), signal.SIGKILL)
+        run.send_signal(signal.SIGSTOP)
+        for pid in [pid_of(out, victim) for victim in victims]:
+            os.kill(pid, signal.SIGKILL)
         killed = time.monotonic()
+        wait_for(lambda: read_status(out, SUPERVISOR).state == Phase.FAILED)
+        run.send_signal(signal.SIGCONT)
         status, output = finish(run)
     assert time.monotonic() - killed < 30  # the default of deadlines.silence
     assert status == 1
     assert "cc" in output and "killed" in output
-    assert_failed(out, "cc was killed")
+    assert_failed(out, words)
 
 
 @posix_only
